@@ -1,0 +1,1 @@
+"""Estimation and robust inference with many, possibly weak, instruments."""

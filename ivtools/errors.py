@@ -1,0 +1,49 @@
+"""The library's one warning class, and the checks that every module shares."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class IVWarning(UserWarning):
+    """A caution about a result: it was computed, but read this before you trust it."""
+
+
+def warn(message: str) -> None:
+    """Issue an `IVWarning` that points at the caller's line, not at ours."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, IVWarning, stacklevel=level)
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """The sentence that follows an unknown name: the nearest one, or else the choices."""
+    names = [str(each) for each in known]
+    folded = {each.lower(): each for each in names}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(f"Unknown {what} {value!r}. {suggest(value, choices)}")
+
+
+def check_level(level: float) -> None:
+    if isinstance(level, str) or not 0.5 <= level < 1:
+        raise ValueError(
+            f"level is a confidence level from 0.5 to below 1, such as 0.95; got {level!r}."
+        )
