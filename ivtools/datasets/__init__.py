@@ -1,0 +1,22 @@
+"""The papers' data sets, downloaded on first use and cached, and a simulated census."""
+
+from ivtools.datasets.movies import (
+    gilchrist_sands,
+    gilchrist_sands_first_stage,
+    gilchrist_sands_instruments,
+)
+from ivtools.datasets.r_archives import angrist_krueger, bail_judges, patent_examiners
+from ivtools.datasets.simulated import simulated_census
+from ivtools.datasets.store import DataUnavailable, cache_folder
+
+__all__ = [
+    "DataUnavailable",
+    "angrist_krueger",
+    "bail_judges",
+    "cache_folder",
+    "gilchrist_sands",
+    "gilchrist_sands_first_stage",
+    "gilchrist_sands_instruments",
+    "patent_examiners",
+    "simulated_census",
+]

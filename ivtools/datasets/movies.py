@@ -1,0 +1,129 @@
+"""Gilchrist and Sands (2016): opening-weekend weather as instruments for ticket sales."""
+
+import io
+import pickletools
+
+import numpy as np
+import pandas as pd
+
+from ivtools.datasets.store import Source, load
+from ivtools.errors import check_choice
+
+_AUTHORS = (
+    "danieldreyer/Code-Replication--Social-Spillovers-in-Movie-Consumption/"
+    "a2d92bdb172e9f3cd934611b3013f9b192f9c71f/ressources"
+)
+FIRST_STAGE = Source(
+    f"{_AUTHORS}/matlab/data/opening_wkend.csv",
+    "f7af2dfdf7ed474c98e9feff846f54ffcb0b9ebfab6961617d8223e2fcbb60d3",
+)
+OPENING_DAYS = Source(
+    f"{_AUTHORS}/matlab/data/opening_wkend_clus.csv",
+    "00f38a5f5d25fff032e7bf8e56d0ae3fb9f525d09bd5e84a5f8763ba62a2ea84",
+)
+WEATHER = Source(
+    f"{_AUTHORS}/main/dta/weather_collapsed_day.dta",
+    "28f1d8597815cc01ae7f683021fab0ebe0f605a641706c26c2b5eee48f2eebbb",
+)
+SALES = Source(
+    "li-zhi-qian/weather-iv-social-spillover/366fd9cb4e380de9467313d486f7021a2ff635cd/"
+    "results/ols.pkl",
+    "d581fd8e38f7d6f140376d43abf13608cc08ed8df7476154fbea2d201c295fad",
+)
+
+# The authors' name of each weather share, and ours.
+_SHARES = {
+    **{f"mat5_{degrees}": f"temp_{degrees}" for degrees in range(10, 100, 5)},
+    **{f"prec_{step}": f"precip_{step}" for step in range(6)},
+    "rain": "rain",
+    "snow": "snow",
+}
+# The authors number the days as Stata does, from Sunday.
+_INSTRUMENTS = {
+    f"own_{theirs}_{number}": f"{ours}_{day}"
+    for theirs, ours in _SHARES.items()
+    for number, day in ((6, "sat"), (0, "sun"))
+}
+# Each week's place among the arrays of the replication's saved regressions.
+_SALES_ARRAYS = {1: 5, 2: 2, 3: 9, 4: 16, 5: 23, 6: 30}
+
+
+def gilchrist_sands() -> pd.DataFrame:
+    """Ticket sales and weather on 1,671 opening-weekend days, 2002-2012, net of the calendar.
+
+    `sales_1` is sales on `date`, and `sales_2` ... `sales_6` the same films' sales on that weekday
+    in later weeks. The 52 instruments (`temp_*`, `precip_*`, `rain_*`, `snow_*`; rank 48) are
+    shares of cinemas with each weather on the opening Saturday (`_sat`) and Sunday (`_sun`), so
+    rows with the same `opening_saturday` are a cluster.
+
+    Sales come from li-zhi-qian's public replication, whose calendar differs from the authors'.
+    Estimates are within about one standard error of the published ones, and not equal to them.
+    """
+    return load("gilchrist_sands", _parse_movies, OPENING_DAYS, WEATHER, SALES)
+
+
+def gilchrist_sands_first_stage() -> pd.DataFrame:
+    """The authors' own first stage, which gives their published F statistics.
+
+    It has the rows and column names of `gilchrist_sands`, without weeks 2 to 6. `sales_1` and the
+    instruments are net of the authors' calendar: do not mix the columns of the two frames.
+    """
+    return load("movie_first_stage", _parse_first_stage, FIRST_STAGE, OPENING_DAYS, WEATHER)
+
+
+def gilchrist_sands_instruments(count: int = 48) -> pd.DataFrame:
+    """One of Navjeevan's three instrument sets (section 6), for the rows of `gilchrist_sands`.
+
+    36: the temperature shares. 48: all shares, less the four that the others determine. The paper
+    does not say which four; here they are each day's top bins of temperature and precipitation.
+    524: those 48, and the product of each of their 34 temperature columns with each of the other
+    14. The products are of columns already net of the calendar.
+    """
+    check_choice("instrument set", count, (36, 48, 524))
+    shares = gilchrist_sands()[list(_INSTRUMENTS.values())]
+    if count == 36:
+        return shares.filter(like="temp_")
+    shares = shares.loc[:, ~shares.columns.str.startswith(("temp_95", "precip_5"))]
+    if count == 48:
+        return shares
+    temperatures = shares.filter(like="temp_").columns
+    others = shares.columns.drop(temperatures)
+    products = {f"{a}_x_{b}": shares[a] * shares[b] for a in temperatures for b in others}
+    return shares.join(pd.DataFrame(products))
+
+
+def _dated_days(opening_days: bytes, weather: bytes) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The opening days and their dates, in date order. The file has no dates: weather tells."""
+    from scipy.spatial import KDTree
+
+    days = pd.read_csv(io.BytesIO(opening_days))
+    record = pd.read_stata(io.BytesIO(weather)).query("date >= '2001-12-01'")
+    _, match = KDTree(record[list(_SHARES)]).query(days[[f"own_{name}" for name in _SHARES]])
+    dates = record.iloc[match][["date", "sat_date"]].set_axis(days.index).sort_values("date")
+    return days.loc[dates.index], dates.rename(columns={"sat_date": "opening_saturday"})
+
+
+def _parse_movies(opening_days: bytes, weather: bytes, regressions: bytes) -> pd.DataFrame:
+    days, dates = _dated_days(opening_days, weather)
+    # Unpickling would run the file's code. Listing its opcodes does not.
+    arrays = [
+        np.frombuffer(argument, "<f8")
+        for _, argument, _ in pickletools.genops(regressions)
+        if isinstance(argument, bytes | bytearray) and len(argument) == 8 * len(days)
+    ]
+    sales = {f"sales_{week}": arrays[place] for week, place in _SALES_ARRAYS.items()}
+
+    iso = dates["opening_saturday"].dt.isocalendar()
+    calendar = np.hstack(
+        [pd.get_dummies(iso["week"]), pd.get_dummies(iso["year"]), days.filter(regex="^(dow_|h)")],
+        dtype=float,
+    )
+    shares = days[list(_INSTRUMENTS)].rename(columns=_INSTRUMENTS)
+    shares -= calendar @ np.linalg.lstsq(calendar, shares, rcond=1e-10)[0]
+    return dates.assign(**sales).join(shares)
+
+
+def _parse_first_stage(first_stage: bytes, opening_days: bytes, weather: bytes) -> pd.DataFrame:
+    names = {"tickets_wk1d_r": "sales_1"} | {f"res_{a}": b for a, b in _INSTRUMENTS.items()}
+    columns = pd.read_csv(io.BytesIO(first_stage))[list(names)].rename(columns=names)
+    return _dated_days(opening_days, weather)[1].join(columns)

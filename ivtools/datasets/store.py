@@ -1,0 +1,148 @@
+"""Get a public file, check it against its SHA-256, and cache the frame parsed from it."""
+
+import contextlib
+import hashlib
+import inspect
+import io
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+HOST = "https://raw.githubusercontent.com"
+PATIENCE = 6.0  # seconds of silence from the server before a download is given up
+
+
+class DataUnavailable(OSError):
+    """A data file could not be had. The message gives its address and where to put it."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """A public file, pinned to a commit: `path` is owner/repository/commit/folder/name."""
+
+    path: str
+    sha256: str
+
+    @property
+    def name(self) -> str:
+        return self.path.rpartition("/")[2]
+
+    @property
+    def url(self) -> str:
+        return f"{HOST}/{self.path}"
+
+
+def cache_folder() -> Path:
+    """Where downloads and parsed frames are kept: IVTOOLS_CACHE, or the user's cache folder."""
+    import platformdirs
+
+    chosen = os.environ.get("IVTOOLS_CACHE")
+    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("ivtools")
+
+
+def load(name: str, parse: Callable[..., pd.DataFrame], *sources: Source) -> pd.DataFrame:
+    """The frame that `parse` makes of the sources' bytes, parsed once and then cached.
+
+    A cached frame's file name holds two digests. The first is of the sources and the parser's
+    code, so a change to either retires it. The second is of the file itself, so damage shows.
+    """
+    own_copies = [_own_copy(source) for source in sources]
+    recipe = repr(sources).encode() + Path(inspect.getfile(parse)).read_bytes()
+    folder, stem = cache_folder(), f"{name}-{_digest(recipe)[:12]}"
+
+    def file_for(content: bytes) -> Path:
+        return folder / f"{stem}-{_digest(content)[:16]}.parquet"
+
+    with contextlib.suppress(OSError):
+        for path in folder.glob(f"{stem}-*.parquet"):
+            content = path.read_bytes()
+            if path == file_for(content):
+                return pd.read_parquet(io.BytesIO(content))
+
+    raw = [copy or _download(source) for copy, source in zip(own_copies, sources, strict=True)]
+    content = parse(*raw).to_parquet(index=False)
+    with contextlib.suppress(OSError):
+        for outdated in folder.glob(f"{name}-*.parquet"):
+            outdated.unlink()
+    _keep(file_for(content), content)
+    # Through Parquet even now, so that the first call gives the same dtypes as later ones.
+    return pd.read_parquet(io.BytesIO(content))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def _keep(path: Path, content: bytes) -> None:
+    """Write a cache file whole or not at all. Without a usable cache, loading is only slower."""
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            draft.write_bytes(content)
+            draft.replace(path)
+
+
+def _own_copy(source: Source) -> bytes | None:
+    """The user's copy in IVTOOLS_DATA, if there is one. A wrong one is an error, never replaced."""
+    folder = os.environ.get("IVTOOLS_DATA")
+    if not folder or not (path := Path(folder, source.name).expanduser()).is_file():
+        return None
+    content = path.read_bytes()
+    if _digest(content) != source.sha256:
+        raise DataUnavailable(
+            f"{path} is damaged or is another file: its SHA-256 is not {source.sha256}. "
+            f"Remove it, or replace it with {source.url}"
+        )
+    return content
+
+
+def _download(source: Source) -> bytes:
+    """The cached download if it is intact, and otherwise a new one."""
+    cached = cache_folder() / source.name
+    with contextlib.suppress(OSError):
+        if _digest(content := cached.read_bytes()) == source.sha256:
+            return content
+    try:
+        content = _request(source.url)
+        if _digest(content) != source.sha256:
+            raise OSError("the file that arrived has the wrong SHA-256")
+    except OSError as error:
+        folder = os.environ.get("IVTOOLS_DATA")
+        place = folder or f"{cached.parent}, or in a folder named by the variable IVTOOLS_DATA"
+        reason = type(error).__name__ if len(str(error)) > 80 else error
+        raise DataUnavailable(
+            f"Could not download {source.name} ({reason}). "
+            f"Get it from {source.url} and put it in {place}."
+        ) from error
+    _keep(cached, content)
+    return content
+
+
+def _request(url: str) -> bytes:
+    """Download in a thread: a socket's timeout covers neither DNS nor trying a host's addresses."""
+    import pooch
+
+    received, errors, answered = io.BytesIO(), [], threading.Event()
+    hooks = {"response": lambda *_, **__: answered.set()}
+
+    def receive() -> None:
+        try:
+            pooch.HTTPDownloader(timeout=PATIENCE, hooks=hooks)(url, received, None)
+        except Exception as error:
+            errors.append(error)
+        answered.set()
+
+    thread = threading.Thread(target=receive, daemon=True)
+    thread.start()
+    if not answered.wait(PATIENCE):
+        raise TimeoutError(f"no answer in {PATIENCE:g} seconds")
+    thread.join()
+    if errors:
+        raise errors[0]
+    return received.getvalue()
