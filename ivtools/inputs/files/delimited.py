@@ -1,0 +1,124 @@
+"""Delimited text: from bytes to rows of cells."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from ivtools.errors import warn
+from ivtools.inputs.files import cells, grid
+from ivtools.inputs.files.options import Options
+
+# UTF-32's marks come first because one of them starts with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_QUOTED = r'"[^"]*"'
+
+
+def read(path: Path, options: Options) -> pd.DataFrame:
+    text = _decode(path.read_bytes(), options.encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    sep = options.sep
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
+        sep, text = sep or declared[1], text[declared.end() - 1 :]
+    head = text[:1_000_000].split("\n")[(options.header or 1) - 1 :]
+    head = [line for line in head if line.strip() and not line.startswith("#")][: grid.SAMPLE]
+    sep = sep or _separator(head)
+    if _written_by_r(head):
+        text = re.sub(rf"({_QUOTED})|\bNA\b", lambda found: found[1] or '""', text)
+        names, first = list(csv.reader(head, delimiter=sep))[:2]
+        if len(first) == len(names) + 1 and head[1].startswith('"'):
+            text = f'""{sep}{text}'  # write.table gives the row names no heading
+    table = grid.tabulate(_rows(text, sep), options)
+    return cells.convert(table, options, point_is_usual=sep in ", ")
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    if content.startswith(b"\x1f\x8b"):
+        with grid.parsing("gzip"):
+            content = gzip.decompress(content)
+    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)]
+    even, odd = content[0:2000:2].count(0), content[1:2000:2].count(0)
+    if max(even, odd) > min(len(content), 2000) / 8:  # every other byte of a digit is zero
+        marked.append("utf-16-be" if even > odd else "utf-16-le")
+    known = encoding or (marked[0] if marked else None)
+    try:
+        text = content.decode(known or "utf-8")
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Examples: utf-8, cp1252.") from None
+    except UnicodeDecodeError as error:
+        row = len(content[: error.start + 1].splitlines())
+        text = content.decode("cp1252", errors="replace")
+        if known or "\ufffd" in text:
+            raise ValueError(
+                f"Row {row} is not {known or 'UTF-8'} text. If this is a text file, name its "
+                "encoding, such as encoding='cp1250' or encoding='shift_jis'."
+            ) from None
+        if "\0" not in text:
+            warn(
+                f"The file is not UTF-8, and was read as Western European Windows text: row {row} "
+                f"has {text[max(error.start - 12, 0) : error.start + 12]!r}. Confirm this with "
+                "encoding='cp1252', or name another code page."
+            )
+    if "\0" in text or re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
+        raise ValueError("This is not a CSV, TSV, Stata, Parquet, Excel or R file.")
+    return text
+
+
+def _separator(lines: list[str]) -> str:
+    """The character that splits most lines equally. Commas lose ties: they may be decimal."""
+
+    def agreement(sep: str) -> int:
+        try:
+            rows = csv.reader((line.strip(" ") for line in lines), **_dialect(sep))
+            widths = Counter(len(row) for row in rows if len(row) > 1)
+        except csv.Error:
+            return 0
+        return max(widths.values(), default=0)
+
+    best = max("\t;|,", key=agreement)
+    if agreement(best) > len(lines) / 4:
+        return best
+    return " " if agreement(" ") > len(lines) / 2 else ","
+
+
+def _dialect(sep: str) -> dict:
+    return {"delimiter": sep, "skipinitialspace": True}
+
+
+def _written_by_r(lines: list[str]) -> bool:
+    """Whether every word is in quotes, as R writes them. A bare NA is then a missing value."""
+    if len(lines) < 2 or not lines[0].startswith('"') or '"' not in lines[1]:
+        return False
+    bare = re.sub(_QUOTED, "", "\n".join(lines))
+    return set(re.findall(r"[^\W\d]+", bare)) <= {"NA", "NaN", "Inf", "TRUE", "FALSE", "e"}
+
+
+def _rows(text: str, sep: str) -> Iterator[grid.Row]:
+    if sep == " ":
+        text = re.sub(r"(?m) +$", "", text)
+    # Padding after a closing quote is harmless, but the strict parser would refuse it.
+    elif '" ' in text:
+        text = re.sub(rf"({_QUOTED})(?: +(?=[{re.escape(sep)}\n]))?", r"\1", text)
+    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # a quarter of StringIO's memory
+    reader, number = csv.reader(lines, strict=True, **_dialect(sep)), 1
+    try:
+        for row in reader:
+            yield number, row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(
+            f"Row {number} has a quotation mark that does not close its field ({error}). "
+            f"Correct it, or set sep= if fields are not separated by {sep!r}."
+        ) from None

@@ -1,0 +1,61 @@
+"""The choices that settle what a file leaves open."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ivtools.errors import check_choice
+
+
+def tidy(name: object) -> str:
+    """A column name as its owner would type it: no padding, line breaks or split accents."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `read_table`, which describes them."""
+
+    columns: list[str] | None
+    sheet: str | None
+    encoding: str | None
+    sep: str | None
+    decimal: str | None
+    header: int | None
+    footer: int
+    missing: list[str]
+    numeric: list[str]
+    categorical: list[str]
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, ".,")
+        if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
+            raise ValueError(f"sep= is the one character between fields; got {self.sep!r}.")
+        if self.header is not None and not (isinstance(self.header, int) and self.header >= 1):
+            raise ValueError(f"header= is a row number, counted from 1; got {self.header!r}.")
+        if not (isinstance(self.footer, int) and self.footer >= 0):
+            raise ValueError(f"footer= is a number of rows; got {self.footer!r}.")
+        if both := set(self.numeric) & set(self.categorical):
+            raise ValueError(f"{min(both)!r} is in both numeric= and categorical=.")
+
+    def select(self, names: Sequence[str]) -> list[int]:
+        """The positions of the wanted columns among a file's tidy `names`."""
+        for name in [*(self.columns or ()), *self.numeric, *self.categorical]:
+            check_choice("column", name, names)
+        wanted = names if self.columns is None else dict.fromkeys(self.columns)
+        for name in wanted:
+            if names.count(name) > 1:
+                raise ValueError(
+                    f"Two columns are called {name!r}. Rename one, or leave both out of columns=."
+                )
+        return [names.index(name) for name in wanted]
+
+    def choose_sheet(self, kind: str, names: Sequence[str]) -> str:
+        if not names:
+            raise ValueError(f"There is no {kind} with data in it.")
+        if self.sheet is None and len(names) > 1:
+            raise ValueError(f"There are several {kind}s: {list(names)}. Choose one with sheet=.")
+        chosen = names[0] if self.sheet is None else self.sheet
+        check_choice(kind, chosen, names)
+        return chosen
