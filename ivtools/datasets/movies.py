@@ -74,8 +74,9 @@ def gilchrist_sands_first_stage() -> pd.DataFrame:
 def gilchrist_sands_instruments(count: int = 48) -> pd.DataFrame:
     """One of Navjeevan's three instrument sets (section 6), for the rows of `gilchrist_sands`.
 
-    36: the temperature shares. 48: all shares, less the four that the others determine. The paper
-    does not say which four; here they are each day's top bins of temperature and precipitation.
+    36: the temperature shares. Each day's sum to a constant, so their rank is 34.
+    48: all shares, less the four that the others determine. The paper does not say which four;
+    here they are each day's top bins of temperature and precipitation.
     524: those 48, and the product of each of their 34 temperature columns with each of the other
     14. The products are of columns already net of the calendar.
     """

@@ -106,6 +106,7 @@ def _download(source: Source) -> bytes:
     """The cached download if it is intact, and otherwise a new one."""
     cached = cache_folder() / source.name
     with contextlib.suppress(OSError):
+        cached.parent.mkdir(parents=True, exist_ok=True)  # a failure tells the user to put it here
         if _digest(content := cached.read_bytes()) == source.sha256:
             return content
     try:

@@ -22,7 +22,7 @@ def read_table(
     sep: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
-    footer: int = 0,
+    footer: int | None = None,
     missing: _Names = (),
     numeric: _Names = (),
     categorical: _Names = (),

@@ -19,8 +19,12 @@ _NUMBER = {
     for mark, other in (".,", ",.")
 }
 _ANY_NUMBER = f"(?:{_NUMBER['.']}|{_NUMBER[',']})"
-# Such as 12%, (3.5), <5 or 70 kg: meant as numbers, but we cannot say which.
-_DECORATED = rf"[-<>~(*'$€£¥ ]*{_ANY_NUMBER}(?:[-+%)*$€£¥ ]*| [A-Za-z]{{1,5}})"
+# Such as 12%, (3.5), <5, 70 kg, USD 9.50 or full-width digits: numbers, but not plain ones.
+_DECORATED = (
+    rf"[-<>~(*'$€£¥ ]*{_ANY_NUMBER}(?:[-+%)*$€£¥ ]*| [A-Za-z]{{1,5}})"
+    r"|(?:\D{1,5}[ $])?-?\d+[.,]\d+\D{0,6}|[-.０-９．]*[０-９]"
+)
+_SPACES = "[\u00a0\u202f\u2009]"
 _CURRENCY = "[$€£¥]"
 
 
@@ -34,7 +38,8 @@ class Column:
     def __init__(self, cells: pd.Series, options: Options) -> None:
         self.name, self.rows = cells.name, cells.index
         self.codes, distinct = pd.factorize(cells.astype(TEXT).fillna(""))
-        self.text = pd.Series(distinct, dtype=TEXT).str.strip()
+        self.text = pd.Series(distinct, dtype=TEXT).str.replace(_SPACES, " ", regex=True)
+        self.text = self.text.str.strip()
         self.blank = self.text.isin(_BLANK + options.missing).to_numpy(bool)
         self.present = ~self.blank & ~_matches(self.text, _NO_NUMBER)
         self.digits = _plain(self.text)
@@ -106,9 +111,8 @@ def _floats(digits: pd.Series) -> pd.Series:
 
 
 def _plain(text: pd.Series) -> pd.Series:
-    """Undo typography: the minus sign, unusual spaces, and a currency if there is only one."""
-    for pattern, plain in (("[\u2212\u2013]", "-"), ("[\u00a0\u202f\u2009]", " "), ("\u2019", "'")):
-        text = text.str.replace(pattern, plain, regex=True)
+    """Undo typography: the minus sign, Swiss apostrophes, and a currency if there is only one."""
+    text = text.str.replace("[\u2212\u2013]", "-", regex=True).str.replace("\u2019", "'")
     priced = text[text.str.contains(_CURRENCY)]
     if priced.str.extract(f"({_CURRENCY})", expand=False).nunique() == 1:
         text = text.str.replace(f" ?{_CURRENCY} ?", "", regex=True)
@@ -139,21 +143,31 @@ def convert(table: pd.DataFrame, options: Options, *, point_is_usual: bool) -> p
     columns = [Column(table[name], options) for name in table]
     numeric = [column for column in columns if column.is_numeric]
     mark = options.decimal or decimal_mark(numeric, point_is_usual)
-    na_for_numbers = any((column.text[~column.blank] == "NA").any() for column in numeric)
+    gaps = [gap for column in numeric for gap in column.text[~column.present & ~column.blank]]
     result = {}
     for column in columns:
-        is_na = (column.text == "NA").to_numpy(bool) & ~column.blank
         if column.is_numeric:
-            result[column.name] = column.numbers(mark)
+            result[column.name] = options.without_missing_codes(column.numbers(mark))
         elif column.name in options.categorical:
             result[column.name] = column.labels()
         elif (truth := column.truth_values()) is not None:
             result[column.name] = truth
         else:
             result[column.name] = column.labels()
-            if na_for_numbers and is_na.any():
-                warn(
-                    f"{column.first(is_na)}, kept as a category although NA marks missing numbers "
-                    f"here. Confirm with categorical=[{column.name!r}], or set missing='NA'."
-                )
+            _warn_of_doubtful_labels(column, gaps)
     return pd.DataFrame(result, index=table.index)
+
+
+def _warn_of_doubtful_labels(column: Column, gaps: list[str]) -> None:
+    confirm = f"Confirm with categorical=[{column.name!r}]"
+    if (gap := column.text.isin(gaps).to_numpy(bool)).any():
+        warn(
+            f"{column.first(gap)}. It was kept as a category, although it marks missing numbers "
+            f"in this file. {confirm}, or set missing={column.text[gap].iloc[0]!r}."
+        )
+    twin = column.text.str.lower().duplicated() & ~column.text.duplicated()
+    if twin.any():
+        warn(
+            f"{column.first(twin.to_numpy(bool))}, and the same label in other capitals above. "
+            f"They were kept as two categories. {confirm}, or correct the file."
+        )

@@ -60,9 +60,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         row = len(content[: error.start + 1].splitlines())
         text = content.decode("cp1252", errors="replace")
-        if known or "\ufffd" in text:
+        partly_utf8 = re.search(r"[\xc0-\xff]", content.decode(errors="ignore"))
+        if known or partly_utf8 or "\ufffd" in text:
             raise ValueError(
-                f"Row {row} is not {known or 'UTF-8'} text. If this is a text file, name its "
+                f"Row {row} is not {known or 'UTF-8'} text. Correct it, or name the file's "
                 "encoding, such as encoding='cp1250' or encoding='shift_jis'."
             ) from None
         if "\0" not in text:
@@ -72,7 +73,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
                 "encoding='cp1252', or name another code page."
             )
     if "\0" in text or re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
-        raise ValueError("This is not a CSV, TSV, Stata, Parquet, Excel or R file.")
+        raise ValueError(
+            "The file holds zero bytes or markup: it is damaged, or is not a CSV, TSV, Stata, "
+            "Parquet, Excel or R file."
+        )
     return text
 
 

@@ -35,7 +35,17 @@ def read_workbook(path: Path, options: Options) -> pd.DataFrame:
     with parsing("Excel"), path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
-    sheet = sheets[options.choose_sheet("sheet", [name for name in sheets if sheets[name].height])]
+    names = list(sheets)
+    if options.sheet is None:  # a sheet of notes is no rival to one of numbers
+        starts = {
+            name: sheets[name].to_python(nrows=SAMPLE) for name in names if sheets[name].height
+        }
+        names = [
+            name
+            for name, rows in starts.items()
+            if sum(any(cells.is_number(str(value)) for value in row) for row in rows) > 1
+        ] or list(starts)
+    sheet = sheets[options.choose_sheet("sheet", names)]
     values = sheet.to_python(skip_empty_area=False)
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if left == right and top < len(values) and left < len(values[top]):
@@ -62,7 +72,6 @@ def tabulate(rows: Iterable[Row], options: Options) -> pd.DataFrame:
         raise ValueError("There are no rows of data.")
     position = 0 if options.header else _find_header(sample)
     number, heading = sample[position]
-    heading = heading[: _extent(heading)]
     names = [tidy(name) or f"column_{place}" for place, name in enumerate(heading, 1)]
     wanted = options.select(names)
 
@@ -92,14 +101,10 @@ def _find_header(sample: list[Row]) -> int:
     usual = statistics.median_high(filled[len(filled) // 2 :])
     position = next(place for place, count in enumerate(filled) if count > usual / 2)
     for place in range(position + 1, len(rows)):
-        if (
-            numbers[place]
-            and filled[place] > usual / 2
-            and _extent(rows[place]) <= _extent(rows[position])
-        ):
-            break
-        longer = _extent(rows[place]) > _extent(rows[position])
-        if not numbers[place] and (longer or rows[position][0].startswith("#")):
+        if filled[place] > usual / 2:
+            longer = _extent(rows[place]) > _extent(rows[position])
+            if numbers[place] or not (longer or rows[position][0].startswith("#")):
+                break
             position = place
     if 2 * numbers[position] >= filled[position]:
         number = sample[position][0]
@@ -110,26 +115,30 @@ def _find_header(sample: list[Row]) -> int:
     return position
 
 
-def _checked(rows: Iterable[Row], header: int, heading: list[str], footer: int) -> Iterator[Row]:
+def _checked(
+    rows: Iterable[Row], header: int, heading: list[str], footer: int | None
+) -> Iterator[Row]:
     """The rows above the footer, each of which must fit the header."""
     waiting: deque[Row] = deque()
-    row: list[str] = []
-    width = len(heading)
+    last: deque[Row] = deque(maxlen=5)
+    named, width = _extent(heading), len(heading)
     for following in rows:
         waiting.append(following)
-        if len(waiting) <= footer:
+        if len(waiting) <= (footer or 0):
             continue
         number, row = waiting.popleft()
-        if len(row) < width or (len(row) > width and _extent(row) > width):
+        if len(row) < named or (len(row) > width and _extent(row) > width):
             raise ValueError(
-                f"Row {number} has {min(len(row), max(_extent(row), width))} fields, but the "
-                f"header in row {header} names {width}: {row[:8]}. Correct the row, or set "
-                "header= if the names are elsewhere, footer= if it is a closing note, or sep=."
+                f"Row {number} has {len(row)} field(s), but the header in row {header} names "
+                f"{named}: {row[:8]}. Correct the row, or set header= if the names are "
+                "elsewhere, footer= if it is a closing note, or sep=."
             )
-        yield number, row
-    label = next((cell.strip() for cell in row if cell.strip()), "")
-    if not footer and re.fullmatch(_SUMMARY, label):
-        raise ValueError(
-            f"Row {number} starts with {label!r}, and looks like a summary of the others. "
-            "Leave it out with footer=1, or rename it if it is an observation."
-        )
+        last.append((number, row))
+        yield number, row if len(row) >= width else row + [""] * (width - len(row))
+    for place, (number, row) in enumerate(last):
+        label = next(cell.strip() for cell in row if cell.strip())
+        if footer is None and re.fullmatch(_SUMMARY, label):
+            raise ValueError(
+                f"Row {number} starts with {label!r}, and looks like a summary of the others. "
+                f"Leave it out with footer={len(last) - place}, or keep it with footer=0."
+            )

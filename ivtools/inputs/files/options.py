@@ -4,6 +4,8 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import pandas as pd
+
 from ivtools.errors import check_choice
 
 
@@ -22,7 +24,7 @@ class Options:
     sep: str | None
     decimal: str | None
     header: int | None
-    footer: int
+    footer: int | None
     missing: list[str]
     numeric: list[str]
     categorical: list[str]
@@ -34,10 +36,15 @@ class Options:
             raise ValueError(f"sep= is the one character between fields; got {self.sep!r}.")
         if self.header is not None and not (isinstance(self.header, int) and self.header >= 1):
             raise ValueError(f"header= is a row number, counted from 1; got {self.header!r}.")
-        if not (isinstance(self.footer, int) and self.footer >= 0):
+        if self.footer is not None and not (isinstance(self.footer, int) and self.footer >= 0):
             raise ValueError(f"footer= is a number of rows; got {self.footer!r}.")
         if both := set(self.numeric) & set(self.categorical):
             raise ValueError(f"{min(both)!r} is in both numeric= and categorical=.")
+
+    def without_missing_codes(self, values: pd.Series) -> pd.Series:
+        """Blank the numbers in `missing` by value, so that -99 covers -99.0."""
+        codes = pd.to_numeric(pd.Series(self.missing), errors="coerce").dropna()
+        return values.mask(values.isin(codes)) if values.dtype.kind in "iuf" else values
 
     def select(self, names: Sequence[str]) -> list[int]:
         """The positions of the wanted columns among a file's tidy `names`."""

@@ -108,19 +108,22 @@ def _from_text(values: pd.Series, options: Options) -> tuple[pd.Series, bool]:
     # Whole numbers that someone stored as text are often codes.
     if values.name not in options.numeric and column.text[column.present].str.isdigit().all():
         return column.labels(column.present), True
-    return numbers, False
+    return options.without_missing_codes(numbers), False
 
 
 def _from_codes(values: pd.Series, labels: Labels, options: Options) -> tuple[pd.Series, bool]:
     """A variable is a category if Stata labels each of its values, and it is not 0/1."""
-    if options.missing:
-        spelt = [*options.missing, *pd.to_numeric(pd.Series(options.missing), errors="coerce")]
-        coded = [code for code, label in labels.items() if tidy(label) in options.missing]
-        values = values.mask(values.isin(spelt + coded) & (values.dtype.kind != "b"))
+    values = options.without_missing_codes(values)
+    if refusals := [code for code, label in labels.items() if tidy(label) in options.missing]:
+        values = values.mask(values.isin(refusals))
     asked = values.name in options.categorical
-    if values.name in options.numeric or not (labels or asked):
+    if not (labels or asked):
         return values, False
     codes = sorted(values.dropna().unique())
+    if values.name in options.numeric:
+        # After Stata's `encode`, the labels are the quantity and the codes only count them.
+        spelt = pd.to_numeric(values.map(labels), errors="coerce")
+        return (spelt if spelt.count() == values.count() else values), False
     if not asked and (set(codes) <= {0, 1} or not set(codes) <= set(labels)):
         return values, False
     if not labels:

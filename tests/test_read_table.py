@@ -1,0 +1,251 @@
+import decimal
+import gzip
+import struct
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import rdata
+
+from ivtools.errors import IVWarning
+from ivtools.inputs.files import read_table
+
+CLEAN = pd.DataFrame(
+    {
+        "région": ["NA", "Zürich", "EU", "NA"],
+        "log wage": [5.25, -0.5, np.nan, 1234.5],
+        "years": [12, 16, 9, 20],
+    }
+)
+CSV = "région,log wage,years\nNA,5.25,12\nZürich,-0.5,16\nEU,,9\nNA,1234.5,20\n"
+GERMAN = CSV.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="data.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+def same(frame, expected=CLEAN):
+    pd.testing.assert_frame_equal(frame, expected, check_dtype=False, check_exact=True)
+    assert [kind.kind in "iuf" for kind in frame.dtypes] == [
+        k.kind in "iuf" for k in expected.dtypes
+    ]
+
+
+FORMS = {
+    "clean": CSV,
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
+    "gzip": gzip.compress(CSV.encode()),
+    "windows lines": CSV.replace("\n", "\r\n"),
+    "mac lines": CSV.replace("\n", "\r"),
+    "split accents": CSV.replace("é", "e\u0301").replace("ü", "u\u0308"),
+    "tabs": CSV.replace(",", "\t"),
+    "decimal commas": GERMAN,
+    "thousands points": GERMAN.replace("1234", "1.234"),
+    "thousands spaces": GERMAN.replace("1234", "1\u202f234"),
+    "thousands commas": CSV.replace("1234.5", '"$1,234.50"'),
+    "sep line": "sep=;\n" + GERMAN,
+    "title": "Wages\nSource: census, 1980\n\n" + CSV,
+    "padded title": "Wages, 1980;;\n;;\n" + GERMAN,
+    "comments": "# one, two, three\n" + CSV,
+    "empty rows": CSV.replace("\n", "\n,,\n\n"),
+    "padding": CSV.replace(",", " , "),
+    "padded quotes": CSV.replace("Zürich,", ' "Zürich" ,'),
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "minus sign": CSV.replace("-", "\u2212"),
+    **{f"missing as {gap}": CSV.replace(",,", f",{gap},") for gap in (".", ".a", "NaN", "#N/A")},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_text_file_reads_as_the_clean_one(read, form):
+    same(read(FORMS[form]))
+
+
+def test_numbers_keep_every_digit(read):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(25_000, 2)) ** 9, columns=["a", "b"])
+    same(read(frame.to_csv(index=False)), frame)
+
+
+def test_a_code_page_is_not_guessed_silently(read):
+    with pytest.warns(IVWarning, match="encoding='cp1252'"):
+        same(read(CSV.encode("cp1252")))
+    assert read("a,b\nŁódź,1\n".encode("cp1250"), encoding="cp1250").a[0] == "Łódź"
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "expected"),
+    [
+        ("x;z\n1.234;1\n987;0\n", "'1.234' in row 2.*decimal=", {"decimal": ","}, [1234, 987]),
+        ("x;z\n1,234;1\n987;0\n", "'1,234' in row 2.*decimal=", {"decimal": ","}, [1.234, 987]),
+        ('x,z\n"1,234",1\n9,0\n', "'1,234' in row 2.*decimal=", {"decimal": "."}, [1234, 9]),
+        ("x,z\n1,1\n\nno,0\n3,1", "'x' has 'no' in row 4", {"missing": "no"}, [1, np.nan, 3]),
+        ("x,z\n1,1\n2,a\n3,1\n", "'z' has 'a' in row 3.*columns=", {"columns": "x"}, [1, 2, 3]),
+        ("x,z\n1,1\n2,0\n3+,1\n", "categorical=", {"categorical": "x"}, ["1", "2", "3+"]),
+        ("x,z\n5%,1\n7%,0\n", "'5%' in row 2", {"categorical": "x"}, ["5%", "7%"]),
+        ("g,x\na,1\nb,2\nTotal,3\nNote,\n", "Row 4.*footer=2", {"footer": 2}, [1, 2]),
+        ("g,x\na,1\nTotal,3\n", "footer=0", {"footer": 0}, [1, 3]),
+        ("x,z\n1,2\n3,4\nSource: us\n", "Row 4 has 1 field.*footer=", {"footer": 1}, [1, 3]),
+        ("x,1990,1991\n7,1,2\n", "header=1", {"header": 1}, [7]),
+        ("a,b\nx,z\n1,2\n3,4\n", "'x' in row 2.*header=", {"header": 2}, [1, 3]),
+        ("x,z,z\n1,2,3\n", "Two columns are called 'z'", {"columns": ["x"]}, [1]),
+    ],
+)
+def test_a_doubt_is_named_with_the_option_that_settles_it(
+    read, content, message, options, expected
+):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+    same(read(content, **options)[["x"]], pd.DataFrame({"x": expected}))
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "no rows"),
+        ("x,z\n", {}, "no rows"),
+        ("1,2\n3,4\n", {}, "column names"),
+        ("x,z\n1,2\n3,4,5\n", {}, "Row 3 has 3 field"),
+        ('x,z\n1,"a\n2,b\n', {}, "Row 2 has a quotation mark"),
+        ("x;z\n1,5;1\n2,5;1\n3.5;0\n", {}, "'3.5' in row 4"),
+        ("x;z\n" + "".join(f"{k}.125;1\n" for k in range(1, 9)) + "3,5;0\n", {}, "decimal="),
+        ("x,z\n1.5,1\n2.5,1\n" + "refused,0\n" * 9, {}, "'refused' in row 4"),
+        ("x,z\n$1,1\n€2,0\n", {}, "not a plain number"),
+        *[(f"x,z\n{x},1\n", {}, "not a plain number") for x in ("USD 9.50", "7.5kg", "１２")],
+        (CSV.encode() + b"Z\xfcrich,1,1\n", {}, "Row 6 is not UTF-8"),
+        ("<html><table>", {}, "not a CSV"),
+        (CSV, {"columns": ["yaers"]}, "Did you mean 'years'"),
+        (CSV, {"numeric": "région"}, "'Zürich' in row 3"),
+        (CSV, {"encoding": "klingon"}, "Unknown encoding"),
+        (CSV, {"header": 0}, "counted from 1"),
+        (CSV, {"name": "data.pkl"}, "not read"),
+        *[(CSV, {"name": f"data.{end}"}, "damaged") for end in ("dta", "parquet", "rds")],
+        (b"PK\x03\x04 cut short", {"name": "data.xlsx"}, "damaged"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_the_cause(read, content, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+def test_an_absent_file_is_a_value_error(tmp_path):
+    with pytest.raises(ValueError, match="Cannot open .*absent.csv"):
+        read_table(tmp_path / "absent.csv")
+
+
+def test_doubtful_labels_are_kept_with_a_warning(read):
+    content = CSV.replace(",,", ",NA,")
+    with pytest.warns(IVWarning, match="'région' has 'NA' in row 2"):
+        same(read(content))
+    same(read(content, categorical="région"))
+    assert read(content, missing="NA")["région"].count() == 2
+    with pytest.warns(IVWarning, match="'eu' in row 3.*capitals"):
+        read("g,x\nEU,1\neu,2\n")
+
+
+@pytest.mark.parametrize(("sep", "corner"), [(",", '"",'), (" ", ""), ("\t", "")])
+def test_r_marks_missing_labels_by_not_quoting_them(read, sep, corner):
+    content = '"g","x"\n"1","NA",1.5\n"2",NA,2\n"3","EU",3\n'.replace(",", sep)
+    expected = pd.DataFrame({"g": ["NA", np.nan, "EU"], "x": [1.5, 2, 3]})
+    same(read(corner + content)[["g", "x"]], expected)
+
+
+def test_identifiers_truth_values_and_missing_codes(read):
+    frame = read(
+        "id,d,x\n9007199254740993,TRUE,-99.0\n9007199254740992,false,1\n,,2\n", missing=[-99]
+    )
+    assert frame.id.nunique() == 2
+    np.testing.assert_array_equal(frame[["d", "x"]], [[1, np.nan], [0, 1], [np.nan, 2]])
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "dta", "rds", "rda"])
+def test_each_format_reads_as_the_clean_file(tmp_path, suffix):
+    path = tmp_path / f"data.{suffix}"
+    clean = CLEAN.rename(columns={"log wage": "wage"})
+    plain = clean.astype({"région": object})
+    {
+        "xlsx": lambda: clean.to_excel(path, index=False, startrow=2, startcol=1),
+        "parquet": lambda: clean.set_index("région").to_parquet(path),
+        "dta": lambda: clean.to_stata(path, write_index=False, version=118),
+        "rds": lambda: rdata.write_rds(path, plain),
+        "rda": lambda: rdata.write_rda(path, {"men": plain, "seed": 1}),
+    }[suffix]()
+    same(read_table(path), clean)
+    same(read_table(path, columns=["years", "région"]), clean[["years", "région"]])
+
+
+def test_a_worksheet_as_people_lay_it_out(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Read me"])
+    rows = [["Wages"], ["g", "x"], ["a", 1.234], [None, "2,5", None, "ask"], ["b", "#DIV/0!"]]
+    sheet = book.create_sheet("men")
+    for row in [*rows, ["b", 7]]:
+        sheet.append(row)
+    sheet.merge_cells("A3:A4")
+    book.save(path := tmp_path / "data.xlsx")
+    with pytest.raises(ValueError, match="'2,5' in row 4.*decimal=','"):
+        read_table(path)
+    expected = pd.DataFrame({"g": list("aabb"), "x": [1.234, 2.5, np.nan, 7]})
+    same(read_table(path, decimal=",")[["g", "x"]], expected)
+
+    book.copy_worksheet(sheet)
+    book.save(path)
+    with pytest.raises(ValueError, match="several sheets.*sheet="):
+        read_table(path)
+    same(read_table(path, sheet="men", decimal=",", columns=["g", "x"]), expected)
+
+
+def test_stata_labels_never_make_dummies_silently(tmp_path):
+    labels = {
+        "partly": {0: "none"},
+        "treated": {0: "no", 1: "yes"},
+        "school": {8: "primary", 12: "secondary", 99: "refused"},
+        "state": {1: "NA", 2: "other", 3: "other"},
+        "encoded": {1: "1930", 2: "1935", 3: "1939"},
+    }
+    codes = [[0, 12, 16], [0, 1, 1], [8, 12, 99], [1, 2, 3], [1, 2, 3]]
+    frame = pd.DataFrame(dict(zip(labels, codes, strict=True)))
+    frame.to_stata(path := tmp_path / "data.dta", write_index=False, value_labels=labels)
+    with pytest.warns(IVWarning, match=r"\['school', 'state', 'encoded'\].*numeric="):
+        default = read_table(path)
+    same(default[["partly", "treated"]], frame[["partly", "treated"]])
+    assert default.state.tolist() == ["NA", "other (2)", "other (3)"]
+    told = read_table(path, numeric=["school", "encoded"], categorical="state", missing="refused")
+    np.testing.assert_array_equal(told.school, [8, 12, np.nan])
+    assert told.encoded.tolist() == [1930, 1935, 1939]
+
+
+def test_stata_extended_missing_values_are_missing(read, tmp_path):
+    path = tmp_path / "data.dta"
+    frame = pd.DataFrame({"x": [1.5, 777.0], "k": np.array([3, 77_777], "int32")})
+    frame.to_stata(path, write_index=False)
+    content = path.read_bytes()
+    content = content.replace(struct.pack("<d", 777), struct.pack("<Q", 0x7FE0010000000000))  # .a
+    content = content.replace(struct.pack("<i", 77_777), struct.pack("<i", 2_147_483_647))  # .z
+    np.testing.assert_array_equal(read(content, "data.dta"), [[1.5, 3], [np.nan, np.nan]])
+
+
+def test_numbers_stored_as_text_in_a_typed_file(tmp_path):
+    wages = [f"{k}.5" for k in range(30)]
+    frame = pd.DataFrame({"wage": wages, "zip": "01001", "price": decimal.Decimal("1.25")})
+    frame["factor"] = pd.Categorical([*wages[1:], "refused"])
+    frame.to_parquet(path := tmp_path / "data.parquet")
+    with pytest.raises(ValueError, match="'factor' has 'refused' in row 30"):
+        read_table(path)
+    with pytest.warns(IVWarning, match=r"\['zip'\]"):
+        assert read_table(path, missing="refused").iloc[0].tolist() == [0.5, "01001", 1.25, 1.5]
+
+
+def test_an_rda_file_with_two_frames_asks_which(tmp_path):
+    frames = {"men": pd.DataFrame({"x": [1.5]}), "women": pd.DataFrame({"x": [2.5]})}
+    rdata.write_rda(path := tmp_path / "data.RData", frames)
+    with pytest.raises(ValueError, match="several data frames.*sheet="):
+        read_table(path)
+    assert read_table(path, sheet="women").x[0] == 2.5
