@@ -1,0 +1,1 @@
+"""Projections, leverages and sums over pairs of rows. Nothing here knows any econometrics."""

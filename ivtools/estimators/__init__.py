@@ -1,0 +1,1 @@
+"""Point estimators, one family to a file."""

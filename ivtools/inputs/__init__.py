@@ -1,0 +1,1 @@
+"""From a formula, a file or arrays to one checked sample."""

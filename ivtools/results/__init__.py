@@ -1,0 +1,1 @@
+"""What the library returns: estimates, test results, sets, the report, its tables and plots."""

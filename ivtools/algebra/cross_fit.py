@@ -1,0 +1,112 @@
+"""Sums over pairs of rows with the cross-fit weights P_ij² / (M_ii M_jj + P_ij²), M = I − P.
+
+The weight is r/(1 + r) = r − r²/(1 + r), with r = P_ij²/(M_ii M_jj). The sum of the first part
+is a trace. The second part is summed for pairs within a tile (tiles keep the rows of a cell
+together) and for all pairs of the tiles of highest leverage. For the other pairs, r ≤ g_i g_j with
+g = P_ii/M_ii, so by Cauchy–Schwarz their sum for columns a and b is at most bound(a)·bound(b), with
+
+    bound(a)² = Σ_i (g_i a_i / M_ii)² · Σ_{j not yet summed} P_ij².
+
+The inner sum is known, because a row of a projection has Σ_j P_ij² = P_ii.
+"""
+
+import numpy as np
+
+from ivtools._types import Array, Codes
+from ivtools.algebra.factored import diagonal_gram, scale_rows
+from ivtools.algebra.kernel import SMALL, Projection
+
+TILE = 256
+GOAL = 1e-5  # the relative error bound to reach, while the work stays under `PAIR_BUDGET`
+PAIR_BUDGET = 1e8
+LIMIT = 1e-3  # the relative error bound to reach at any cost
+
+
+def inverse_annihilator(P: Projection) -> Array:
+    """1/M_ii, and zero for a row of leverage one, which is in no pair with weight."""
+    free = 1 - P.diagonal
+    return (free > 1e-9) / np.maximum(free, 1e-9)
+
+
+def cross_fit_sums(P: Projection, columns: Array, exact: bool = False) -> tuple[Array, Array]:
+    """The matrix of Σ_{i≠j} weight_ij a_i b_j over pairs of columns, and each column's bound."""
+    rows, inverse = P.rows, inverse_annihilator(P)
+    scale = inverse[rows.examples] / rows.counts
+    totals = scale_rows(rows.means(columns), rows.counts)
+    if rows.size <= SMALL:
+        total, bound = _weighted(P.squares, scale, scale, totals, totals), 0 * totals[0]
+    else:
+        total, bound = _tiled(P, scale, totals, exact or rows.size <= 3 * SMALL)
+    own = (P.diagonal * inverse) ** 2
+    return total - scale_rows(columns, own / (1 + own)).T @ columns, bound
+
+
+def _weighted(squares: Array, left: Array, right: Array, a: Array, b: Array) -> Array:
+    """Σ r/(1 + r) a_i b_j on one block, where r = squares_ij · left_i · right_j."""
+    weights = np.outer(left, right)
+    weights *= squares
+    weights += 1
+    np.divide(squares, weights, out=weights)
+    return scale_rows(a, left).T @ (weights @ scale_rows(b, right))
+
+
+def _tiles(leverage: Array, cells: Codes | None) -> list[Codes]:
+    """The distinct rows in tiles, by falling leverage, with each cell of modest size kept whole."""
+    cells = np.arange(len(leverage)) if cells is None else cells
+    highest = np.zeros(cells.max() + 1)
+    np.maximum.at(highest, cells, leverage)
+    order = np.lexsort((cells, -highest[cells]))
+    borders = np.r_[np.flatnonzero(np.diff(cells[order])) + 1, len(order)]
+    cuts = [0]
+    while cuts[-1] < len(order):
+        border = borders[min(np.searchsorted(borders, cuts[-1] + TILE), len(borders) - 1)]
+        cuts.append(min(border, cuts[-1] + 8 * TILE))
+    return np.split(order, cuts[1:-1])
+
+
+def _tiled(P: Projection, scale: Array, totals: Array, exact: bool) -> tuple[Array, Array]:
+    leverage = P.diagonal[P.rows.examples]
+    unsummed = leverage * P.rows.counts
+    sizes = scale_rows(totals, scale**2 * unsummed) ** 2
+    typical = (leverage @ np.abs(totals)) ** 2 / P.rank
+    total = np.zeros((totals.shape[1],) * 2)
+
+    def bounds() -> Array:
+        return np.maximum(unsummed, 0) @ sizes
+
+    def enough(pairs: float) -> bool:
+        tolerance = GOAL if pairs < PAIR_BUDGET else LIMIT
+        return not exact and bool(np.all(bounds() <= tolerance * typical))
+
+    def squared_block(first: Codes, second: Codes) -> Array:
+        block = P.matrix.block(first, second)
+        np.square(block, out=block)
+        unsummed[first] -= block.sum(axis=1)
+        return block
+
+    def summed(block: Array, first: Codes, second: Codes) -> Array:
+        return _weighted(block, scale[first], scale[second], totals[first], totals[second])
+
+    in_trace = scale_rows(totals, scale)
+    if not enough(0):
+        tiles, traced = _tiles(leverage, P.cells), []
+        for tile in tiles:
+            block = squared_block(tile, tile)
+            total += summed(block, tile, tile)
+            traced.append(in_trace[tile].T @ block @ in_trace[tile])
+        pairs, done = 0.0, 0
+        # Near leverage one r is huge, and the trace would cancel badly.
+        while done < len(tiles) and (leverage[tiles[done]].max() > 0.99 or not enough(pairs)):
+            tile, later = tiles[done], np.hstack([tiles[done][:0], *tiles[done + 1 :]])
+            for start in range(0, len(later), 4 * TILE):
+                others = later[start : start + 4 * TILE]
+                block = squared_block(tile, others)
+                unsummed[others] -= block.sum(axis=0)
+                part = summed(block, tile, others)
+                total += part + part.T
+            unsummed[tile], in_trace[tile] = 0, 0
+            pairs, done = pairs + len(tile) * len(later), done + 1
+        total -= sum(traced[done:])
+    if in_trace.any():
+        total += P.matrix.traces([diagonal_gram(each) for each in in_trace.T])
+    return total, np.sqrt(bounds())

@@ -1,0 +1,207 @@
+"""Large square matrices kept as sums of products L R′ of thin or sparse factors."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, reduce
+from operator import matmul
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ivtools._types import Array, Matrix
+
+CHUNK = 2**19  # numbers in a temporary block: small enough to stay in the processor's cache
+
+
+def chunks(length: int, width: int) -> Iterator[slice]:
+    """Slices that cut `length` rows of `width` numbers into cache-sized blocks."""
+    step = max(CHUNK // max(width, 1), 256)
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def as_dense(matrix: Matrix) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def scale_rows(matrix: Matrix, weights: Array) -> Matrix:
+    if not sparse.issparse(matrix):
+        return matrix * weights[:, None]
+    matrix = matrix.tocsr()
+    data = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def weighted_gram(left: Matrix, right: Matrix, weights: Array) -> Matrix:
+    """left′ diag(weights) right."""
+    if sparse.issparse(left):
+        return scale_rows(left, weights).T @ right
+    if sparse.issparse(right):
+        return weighted_gram(right, left, weights).T
+    if left.shape[1] > right.shape[1]:
+        return weighted_gram(right, left, weights).T
+    gram = np.zeros((left.shape[1], right.shape[1]))
+    for part in chunks(len(left), right.shape[1]):
+        gram += scale_rows(left[part], weights[part]).T @ right[part]
+    return gram
+
+
+def _entrywise_sum(left: Matrix, right: Matrix, axis: int | None = None) -> Any:
+    """The sum of left ∘ right, whole or along each row."""
+    if sparse.issparse(left):
+        return left.multiply(right).sum(axis=axis)
+    if sparse.issparse(right):
+        return right.multiply(left).sum(axis=axis)
+    return np.einsum("ij,ij->" if axis is None else "ij,ij->i", left, right)
+
+
+class Factor:
+    """The tall matrix `rows @ mixers[0] @ mixers[1] ...`, never multiplied out."""
+
+    def __init__(self, rows: Matrix, *mixers: Matrix) -> None:
+        self.rows, self.mixers = rows, mixers
+        self.width: int = (rows, *mixers)[-1].shape[1]
+
+    def times(self, coefficients: Matrix) -> Matrix:
+        for mixer in reversed(self.mixers):
+            coefficients = mixer @ coefficients
+        return self.rows @ coefficients
+
+    def finish(self, product: Matrix) -> Matrix:
+        """v′F, given v′ times `rows`."""
+        return reduce(matmul, self.mixers, product)
+
+    def take(self, index: Any) -> Matrix:
+        return reduce(matmul, self._merged_mixers, self.rows[index])
+
+    def on(self, rows: Matrix) -> "Factor":
+        return Factor(rows, *self.mixers)
+
+    def then(self, mixer: Matrix) -> "Factor":
+        return Factor(self.rows, *self.mixers, mixer)
+
+    @cached_property
+    def _merged_mixers(self) -> tuple[Matrix, ...]:
+        if len(self.mixers) > 1 and self.mixers[0].shape[0] * self.width <= 100 * CHUNK:
+            return (reduce(matmul, self.mixers),)
+        return self.mixers
+
+
+class Term(NamedTuple):
+    """The matrix scale · left · right′."""
+
+    left: Factor
+    right: Factor
+    scale: float = 1.0
+
+    def through(self, middle: Matrix, other: "Term") -> "Term":
+        """This term times a matrix B times `other`, given right′ B other.left."""
+        scale = self.scale * other.scale
+        if middle.shape[1] <= middle.shape[0]:
+            return Term(self.left.then(middle), other.right, scale)
+        return Term(self.left, other.right.then(middle.T), scale)
+
+
+Gram = Callable[[Matrix, Matrix], Matrix]  # (U, V) -> U′BV for some matrix B
+
+
+def _cross(first: Factor, second: Factor, gram: Gram) -> Matrix:
+    return second.finish(first.finish(gram(first.rows, second.rows).T).T)
+
+
+class Factored:
+    """A square matrix A, the sum of its `terms`."""
+
+    def __init__(self, size: int, terms: list[Term]) -> None:
+        self.size, self.terms = size, terms
+
+    def __add__(self, other: "Factored") -> "Factored":
+        return Factored(self.size, self.terms + other.terms)
+
+    def __sub__(self, other: "Factored") -> "Factored":
+        return self + Factored(self.size, [t._replace(scale=-t.scale) for t in other.terms])
+
+    def __matmul__(self, vectors: Array) -> Array:
+        product = np.zeros(vectors.shape)
+        for left, right, scale in self.terms:
+            product += left.times(scale * right.finish((right.rows.T @ vectors).T).T)
+        return product
+
+    def mapped(self, size: int, on_left: Callable, on_right: Callable) -> "Factored":
+        """B A C′, where `on_left` multiplies a matrix by B and `on_right` by C."""
+        on_left, on_right = _by_identity(on_left), _by_identity(on_right)
+        terms = [
+            Term(left.on(on_left(left.rows)), right.on(on_right(right.rows)), scale)
+            for left, right, scale in self.terms
+        ]
+        return Factored(size, terms)
+
+    def diagonal(self) -> Array:
+        diagonal = np.zeros(self.size)
+        for left, right, scale in self.terms:
+            stays_sparse = all(map(sparse.issparse, (left.rows, *left.mixers, *right.mixers)))
+            for part in chunks(self.size, 8 if stays_sparse else left.width):
+                diagonal[part] += scale * _entrywise_sum(left.take(part), right.take(part), 1)
+        return diagonal
+
+    def block(self, rows: Any, columns: Any) -> Array:
+        """The dense block A[rows, columns]."""
+        pieces = [
+            (scale * left.take(rows)) @ right.take(columns).T for left, right, scale in self.terms
+        ]
+        pieces.sort(key=sparse.issparse)
+        block = as_dense(pieces[0])
+        for piece in pieces[1:]:
+            if sparse.issparse(piece):
+                entries = piece.tocoo()
+                block[entries.row, entries.col] += entries.data
+            else:
+                block += piece
+        return block
+
+    def around(self, weights: Array) -> "Factored":
+        """A diag(weights) A."""
+        gram = diagonal_gram(weights)
+        terms = [
+            first.through(_cross(first.right, second.left, gram), second)
+            for first in self.terms
+            for second in self.terms
+        ]
+        return Factored(self.size, terms)
+
+    def traces(self, grams: list[Gram]) -> Array:
+        """The matrix of tr(A B_k A B_l), where `grams[k]` stands for B_k."""
+        traces = np.zeros((len(grams), len(grams)))
+        for position, first in enumerate(self.terms):
+            for second in self.terms[position:]:
+                there = [_cross(first.right, second.left, gram) for gram in grams]
+                back = there
+                if second is not first:
+                    back = [_cross(second.right, first.left, gram) for gram in grams]
+                part = np.array([[_entrywise_sum(a, b.T) for b in back] for a in there])
+                traces += first.scale * second.scale * (part if second is first else part + part.T)
+        return traces
+
+
+def _by_identity(function: Callable) -> Callable:
+    """Remember results by the identity of the arguments: terms share their `rows`."""
+    seen: dict[tuple[int, ...], tuple[Any, Any]] = {}
+
+    def remembered(*matrices: Matrix) -> Matrix:
+        key = tuple(map(id, matrices))
+        if key not in seen:
+            seen[key] = function(*matrices), matrices  # held so that their ids stay taken
+        return seen[key][0]
+
+    return remembered
+
+
+def diagonal_gram(weights: Array) -> Gram:
+    """The `Gram` of diag(weights), which computes each product once."""
+    gram = _by_identity(lambda left, right: weighted_gram(left, right, weights))
+    order: dict[int, int] = {}
+
+    def either_way(left: Matrix, right: Matrix) -> Matrix:
+        first, second = (order.setdefault(id(each), len(order)) for each in (left, right))
+        return gram(left, right) if first <= second else gram(right, left).T
+
+    return either_way

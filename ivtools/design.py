@@ -1,0 +1,140 @@
+"""The projections of a sample's controls and instruments: all that does not depend on y or x."""
+
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from ivtools._types import Array, Matrix
+from ivtools.algebra.factored import scale_rows
+from ivtools.algebra.kernel import Projection
+from ivtools.algebra.rows import Rows, column_norms, indicator
+from ivtools.algebra.span import Block, extended, new_directions, project_on
+from ivtools.inputs.sample import Sample
+
+T = TypeVar("T")
+
+# A column is collinear when its residual is below this share of its length. Instruments that are
+# not whole numbers get the second, laxer limit, on their spread: they often hold single-precision
+# rounding, and counting that as an instrument is worse than losing so faint a direction.
+EXACT, ROUNDED = 1e-11, 1e-6
+
+
+class Memory:
+    """Keeps the results of costly steps, so that methods share them."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = compute()
+        return self._kept[key]
+
+
+class Design(Memory):
+    """H_W (`controls`), H (`full`) and P = H − H_W (`instruments`), each built on first use.
+
+    With weights, every row is multiplied by the root of its weight.
+    """
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__()
+        self._sample = sample
+        self.root_weights = np.ones(sample.n)
+        if sample.weights is not None:
+            self.root_weights = np.sqrt(sample.weights / sample.weights.mean())
+
+    @cached_property
+    def rows(self) -> Rows:
+        sample = self._sample
+        weights = [] if sample.weights is None else [sample.weights[:, None]]
+        return Rows.of(weights + sample.z.parts + sample.controls.parts, sample.fixed_effects)
+
+    @cached_property
+    def controls(self) -> Projection:
+        return project_on(self.rows, self._control_blocks)
+
+    @property
+    def full(self) -> Projection:
+        return self._with_instruments[0]
+
+    @property
+    def instruments(self) -> Projection:
+        return self._with_instruments[1]
+
+    @property
+    def residual_df(self) -> int:
+        """n − K − p. Where it is zero the instruments and controls fit anything."""
+        return self.rows.n - self.full.rank
+
+    @cached_property
+    def n_control_columns(self) -> int:
+        return sum(len(block.noise) for block in self._control_blocks)
+
+    @cached_property
+    def _with_instruments(self) -> tuple[Projection, Projection]:
+        blocks = self._blocks(self._sample.z.parts, rounded=True)
+        if not any(sparse.issparse(block.matrix) for block in blocks):
+            instruments = new_directions(self.controls, blocks)
+            return extended(self.controls, instruments), instruments
+        full = project_on(self.rows, self._control_blocks + blocks)
+        matrix, rank = full.matrix - self.controls.matrix, full.rank - self.controls.rank
+        return full, Projection(self.rows, matrix, rank, full.cells)
+
+    @cached_property
+    def _control_blocks(self) -> list[Block]:
+        sample = self._sample
+        constant = [np.ones((sample.n, 1))] if sample.intercept and not sample.fixed_effects else []
+        effects = [indicator(codes) for codes in sample.fixed_effects]
+        return self._blocks(constant + sample.controls.parts + effects, rounded=False)
+
+    def _blocks(self, matrices: list[Matrix], rounded: bool) -> list[Block]:
+        """The columns on the distinct rows, weighted, each stored the way that suits it."""
+        scale = self.root_weights[self.rows.examples] * np.sqrt(self.rows.counts)
+        plain = self.rows.kind is None and self._sample.weights is None
+        blocks = []
+        for matrix in matrices:
+            distinct = matrix if self.rows.kind is None else matrix[self.rows.examples]
+            for part in _by_density(distinct):
+                whole = _whole_numbers(part) if rounded else True
+                part = part if plain else scale_rows(part, scale)
+                blocks.append(Block(part, _noise(part, scale, whole)))
+        return blocks
+
+
+def _by_density(matrix: Matrix) -> list[Matrix]:
+    """The matrix in parts: dense where that is cheap or natural, sparse where it saves."""
+    size, width = matrix.shape
+    if size * width <= 50_000:
+        return [matrix.toarray() if sparse.issparse(matrix) else matrix]
+    if sparse.issparse(matrix):
+        thin = np.bincount(matrix.indices, minlength=width) <= size / 4
+        if thin.all():
+            return [matrix]
+        parts = [matrix[:, ~thin].toarray(), matrix[:, thin]]
+    else:
+        thin = np.mean(matrix[:: max(size // 1000, 1)] != 0, axis=0) <= 0.1
+        if thin.sum() < 30:
+            return [matrix]
+        parts = [matrix[:, ~thin], sparse.csr_array(matrix)[:, thin]]
+    return [part for part in parts if part.shape[1]]
+
+
+def _whole_numbers(matrix: Matrix) -> Any:
+    if sparse.issparse(matrix):
+        return np.bincount(matrix.indices, matrix.data % 1 != 0, matrix.shape[1]) == 0
+    whole = np.all(matrix[:50] == np.rint(matrix[:50]), axis=0)
+    for column in np.flatnonzero(whole):
+        whole[column] = np.all(matrix[:, column] == np.rint(matrix[:, column]))
+    return whole
+
+
+def _noise(matrix: Matrix, constant: Array, whole: Any) -> Array:
+    lengths = column_norms(matrix)
+    if np.all(whole):
+        return EXACT * lengths
+    spread = np.sqrt(np.maximum(lengths**2 - (constant @ matrix) ** 2 / (constant @ constant), 0))
+    return np.maximum(EXACT * lengths, np.where(whole, 0, ROUNDED * spread))

@@ -1,0 +1,39 @@
+"""Mikusheva and Sun's JIVE, which shares its quadratic forms with the jackknife tests."""
+
+import numpy as np
+
+from ivtools.errors import warn
+from ivtools.inference.moments import Moments, Variance, jackknife_moments
+from ivtools.inference.validity import bias_cautions
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+
+def jive_point(moments: Moments) -> tuple[float, float]:
+    """β̂ = Q_xy/Q_xx, and its variance Ψ(β̂)/Q_xx² (their section 4)."""
+    _, q_xu, q_xx = moments.forms(0.0)
+    if q_xx == 0:
+        raise ValueError("JIVE is undefined: the leave-out first stage is exactly zero.")
+    t = q_xu / q_xx
+    gamma, family = moments.positive(t, "psi")
+    if family is not moments.variances:
+        warn(
+            f"The {moments.variances.name} variance estimate of JIVE is negative; "
+            f"the {family.name} variance stands in for it."
+        )
+    return float(moments.to_beta(np.array(t))), gamma.psi * (moments.scale / q_xx) ** 2
+
+
+def jive(
+    regression: Regression,
+    *,
+    variance: Variance | None = None,
+    many_controls: bool = False,
+    exact: bool = False,
+) -> Estimate:
+    moments = jackknife_moments(regression, variance, many_controls, exact)
+    for caution in bias_cautions(regression, many_controls):
+        warn(caution)
+    beta, cov = jive_point(moments)
+    se_type = f"many-instrument ({moments.variances.name.replace('_', '-')})"
+    return Estimate.of("jive", regression.sample, np.array([beta]), np.array([[cov]]), se_type)

@@ -1,0 +1,165 @@
+"""Lim, Wang and Zhang's conditional linear combination test (their section 3)."""
+
+from typing import Any, Literal
+
+import numpy as np
+from scipy import special
+
+from ivtools._types import Array, Bounds
+from ivtools.errors import check_choice
+from ivtools.inference import ellipse
+from ivtools.inference.jackknife_lm import lm_boundary
+from ivtools.inference.moments import Gamma, Variance
+from ivtools.inference.orthogonal_lm import OrthogonalLM, Scores, scores
+from ivtools.inference.procedure import Decision, roots
+from ivtools.regression import Regression
+
+Strength = Literal["krs", "pp"]
+
+P1, P2 = 0.01, 1.1  # the paper's tuning of the least weight on AR, (3.5)
+HALF_WIDTH = 3.0  # of the default bounds, in `Regression.units`: |corr(x, error)| up to 0.95
+_FIRST, _SECOND = (
+    grid.ravel() for grid in np.meshgrid(np.linspace(0, 1, 12), np.linspace(0, np.pi / 2, 8))
+)
+_LOCAL = np.array([-4, -3, -2.2, -1.4, 1.4, 2.2, 3, 4])  # alternatives, in standard errors
+
+
+def clc_decision(
+    forms: list[float],
+    gamma: Gamma,
+    deltas: Bounds,
+    level: float = 0.95,
+    strength: Strength = "krs",
+) -> Decision:
+    """The test from (Q_ee, Q_xe, Q_xx), their covariances, and the range of β − β₀ (3.9)."""
+    each = scores(forms[0], forms[1], gamma)
+    a1, a2, mu = 0.0, 1.0, None  # with |ρ| ≥ 1 every combination is LM²
+    if abs(each.rho) < 1:
+        determinant = gamma.phi * gamma.psi * (1 - each.rho**2)
+        slopes = (
+            (gamma.psi * gamma.phi13 - gamma.phi12 * gamma.tau) / determinant,
+            (gamma.phi * gamma.tau - gamma.phi12 * gamma.phi13) / determinant,
+        )
+        D = forms[2] - slopes[0] * forms[0] - slopes[1] * forms[1]
+        variance = gamma.upsilon - slopes[0] * gamma.phi13 - slopes[1] * gamma.tau
+        mu = _mean_of(D, variance, strength)
+        a1, a2 = _minimax_weights(gamma, each.rho, slopes, mu, deltas, level)
+    statistic, smaller = _combine(each, a1, a2), float(_rotate(a1, a2, min(abs(each.rho), 1))[0])
+    critical = float(ellipse.quantile(np.array(smaller), level))
+    details = each._asdict() | {"a1": a1, "a2": a2, "mu_d": mu}
+    details["weights"] = {"ar": a1, "lm": a2, "orthogonal_lm": 1 - a1 - a2}
+    return Decision(statistic, critical, ellipse.survival(statistic, smaller), details)
+
+
+def _combine(each: Scores, a1: Any, a2: Any) -> Any:
+    return a1 * each.ar**2 + a2 * each.lm**2 + (1 - a1 - a2) * each.orthogonal_lm**2
+
+
+def _mean_of(D: float, variance: float, strength: Strength) -> float:
+    """f_pp or f_krs. A variance that is not positive counts as zero, which gives |D|."""
+    if variance <= 0:
+        return abs(D)
+    r = D**2 / variance
+    if strength == "pp" or r == 0:
+        return (variance * max(r - 1, 0)) ** 0.5
+    series = np.sqrt(np.pi / (2 * r)) * special.erf(np.sqrt(r / 2))
+    return float(variance * max(r - 1 + np.exp(-r / 2) / series, 0)) ** 0.5
+
+
+def _rotate(a1: Any, a2: Any, rho: float) -> tuple[Array, Array]:
+    """The smaller eigenvalue of the matrix (2.10), and the angle of the other's eigenvector."""
+    half_gap, corner = a1 + a2 * rho**2 - 0.5, a2 * rho * (1 - rho**2) ** 0.5
+    return np.maximum(0.5 - np.hypot(half_gap, corner), 0), np.arctan2(corner, half_gap) / 2
+
+
+def _minimax_weights(
+    gamma: Gamma, rho: float, slopes: tuple[float, float], mu: float, deltas: Bounds, level: float
+) -> tuple[float, float]:
+    """The weights (3.8) with the least worst-case loss of power.
+
+    Like the paper's appendix C, this takes the middle of the weights within a slack of the best.
+    Here the middle is an average, so that it moves smoothly with β₀.
+    """
+    root = (1 - rho**2) ** 0.5
+    local = _LOCAL * gamma.psi**0.5 * root / max(mu, 1e-100)
+    delta = np.unique(np.r_[np.linspace(*deltas, 31), local.clip(*deltas)])
+    divisor = 1 - slopes[0] * delta**2 - slopes[1] * delta
+    divisor[divisor == 0] = 1e-12
+    ar_mean = mu * delta**2 / gamma.phi**0.5 / divisor
+    lm_mean = (mu * delta / gamma.psi**0.5 / divisor - rho * ar_mean) / root
+
+    table = ellipse.quantile_table(level)
+    needed = P2 * table[1].max() * (divisor**2).max() * rho**4 * gamma.psi**2 / gamma.phi
+    least = P1 if needed >= P1 * mu**2 else needed / mu**2
+    first = np.arcsin(least**0.5) * (1 - _FIRST) + np.pi / 2 * _FIRST
+    a1, a2 = np.sin(first) ** 2, (np.cos(first) * np.sin(_SECOND)) ** 2
+
+    smaller, angle = _rotate(a1[:, None], a2[:, None], rho)
+    cos, sin = np.cos(angle), np.sin(angle)
+    means = cos * ar_mean + sin * lm_mean, cos * lm_mean - sin * ar_mean
+    power = ellipse.power(smaller, np.interp(smaller, *table), *means)
+    regret = (power.max(axis=0) - power).max(axis=1)
+    best = regret.min() + 1e-4
+    slack = np.sqrt(best * max(1 - best, 1e-4) * 2 * np.log(np.log(2000)) / 2000)
+    shares = np.maximum(best + slack - regret, 0)
+    return float(shares @ a1 / shares.sum()), float(shares @ a2 / shares.sum())
+
+
+class CLC(OrthogonalLM):
+    """a₁AR² + a₂LM² + (1 − a₁ − a₂)LM*², with minimax weights for β within `bounds`."""
+
+    bounds: Bounds
+
+    def __init__(
+        self,
+        regression: Regression,
+        level: float,
+        *,
+        bounds: Bounds | None = None,
+        strength: Strength = "krs",
+        variance: Variance | None = None,
+        many_controls: bool = False,
+        exact: bool = False,
+    ) -> None:
+        check_choice("strength", strength, ("krs", "pp"))
+        if bounds is not None and not np.isfinite(bounds).all():
+            raise ValueError("clc needs finite bounds: its weights are minimax over that range.")
+        super().__init__(
+            regression, level, variance=variance, many_controls=many_controls, exact=exact
+        )
+        self.strength, self.bounds = strength, bounds or self._default_bounds()
+        self.details |= {"bounds": self.bounds, "strength": strength}
+
+    def _default_bounds(self) -> Bounds:
+        """`HALF_WIDTH` around OLS, widened to hold the 99.99% LM set if that is an interval."""
+        boundary = lm_boundary(self.moments, self.moments.variances, 0.9999)
+        ends = roots(boundary) if boundary[-1] > 0 else []
+        ends = self.moments.to_beta(np.r_[ends, -HALF_WIDTH, HALF_WIDTH])
+        return float(ends.min()), float(ends.max())
+
+    def decide(self, beta0: Array) -> Decision:
+        t = self.moments.to_t(beta0[0])
+        gamma, details = self.gamma(t)
+        low, high = (self.moments.to_t(end) - t for end in self.bounds)
+        decision = clc_decision(
+            self.moments.forms(t), gamma, (low, high), self.level, self.strength
+        )
+        return decision._replace(details=decision.details | details)
+
+    def margin(self, beta0: float) -> float:
+        """Where AR², LM² and LM*² all lie on one side of every critical value, no weights matter."""
+        t = self.moments.to_t(beta0)
+        q_ee, q_xe, _ = self.moments.forms(t)
+        squares = np.square(scores(q_ee, q_xe, self.gamma(t)[0])[:3])
+        criticals = ellipse.quantile_table(self.level)[1]
+        if squares.min() > 1.01 * criticals.max():
+            return squares.min() - criticals.max()
+        if squares.max() < 0.99 * criticals.min():
+            return squares.max() - criticals.min()
+        return super().margin(beta0)
+
+    def landmarks(self) -> Array:
+        """A grid, with the points where LM or LM* is zero or crosses its critical value."""
+        q_xe = self.moments.polynomials[1]
+        marks = [super().landmarks(), self.moments.to_beta(roots(q_xe))]
+        return np.hstack([*marks, np.linspace(*self.bounds, 25)])

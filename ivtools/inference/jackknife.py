@@ -1,0 +1,60 @@
+"""What the jackknife tests share: their options, and the rule for a variance that fails.
+
+A cross-fit variance can be negative. At such a β₀ the test uses the standard variance, which is
+also valid under the null, and warns.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.inference.moments import Gamma, Variance, Variances, jackknife_moments
+from ivtools.inference.procedure import Procedure, roots
+from ivtools.inference.validity import bias_cautions
+from ivtools.regression import Regression
+
+
+class JackknifeTest(Procedure):
+    needs: tuple[str, ...]  # the entries of `Gamma` that must be positive
+
+    def __init__(
+        self,
+        regression: Regression,
+        level: float,
+        *,
+        variance: Variance | None = None,
+        many_controls: bool = False,
+        exact: bool = False,
+    ) -> None:
+        super().__init__(regression, level)
+        self.moments = jackknife_moments(regression, variance, many_controls, exact)
+        self.cautions.update(bias_cautions(regression, many_controls))
+        self.details = {"variance": self.moments.variances.name}
+
+    def gamma(self, t: float) -> tuple[Gamma, dict]:
+        """The variances at t, and the details that say which they are."""
+        gamma, family = self.moments.positive(t, *self.needs)
+        if family is not self.moments.variances:
+            self.cautions.add(
+                f"The {self.moments.variances.name} variance estimate is negative at some values "
+                f"tested; the {family.name} variance stands in for it there."
+            )
+        return gamma, {"variance": family.name, "error_bound": family.relative_error(t)}
+
+    @abstractmethod
+    def boundaries(self, family: Variances) -> list[Array]:
+        """Polynomials in t whose roots include every change of decision under these variances."""
+
+    def landmarks(self) -> Array:
+        marks = []
+        for family in self.moments.families():
+            needed = [family.polynomials[Gamma._fields.index(name)] for name in self.needs]
+            turns = roots(*needed)
+            marks += [turns, roots(*self.boundaries(family))]
+            reach = 2 * np.abs(turns).max(initial=1)
+            turns = np.sort(np.r_[turns, -reach, reach])
+            probes = np.r_[turns, (turns[1:] + turns[:-1]) / 2]
+            if all((np.polyval(each[::-1], probes) > 0).all() for each in needed):
+                break  # never negative, so the next family is never used
+        return self.moments.to_beta(np.hstack(marks))

@@ -1,0 +1,49 @@
+"""Lim, Wang and Zhang's orthogonalised jackknife LM test."""
+
+from typing import NamedTuple
+
+from numpy.polynomial import Polynomial
+from scipy import special
+
+from ivtools._types import Array
+from ivtools.inference.jackknife import JackknifeTest
+from ivtools.inference.jackknife_lm import lm_boundary
+from ivtools.inference.moments import Gamma, Variances
+from ivtools.inference.procedure import Decision, chi_squared
+
+
+class Scores(NamedTuple):
+    ar: float
+    lm: float
+    orthogonal_lm: float
+    rho: float
+
+
+def scores(q_ee: float, q_xe: float, gamma: Gamma) -> Scores:
+    """AR, LM and LM* = (LM − ρ·AR)/√(1 − ρ²).
+
+    An estimate with |ρ| ≥ 1 leaves nothing to orthogonalise. LM, which needs no ρ, stands in.
+    """
+    ar, lm = q_ee / gamma.phi**0.5, q_xe / gamma.psi**0.5
+    rho = gamma.phi12 / (gamma.phi * gamma.psi) ** 0.5
+    return Scores(ar, lm, (lm - rho * ar) / (1 - rho**2) ** 0.5 if abs(rho) < 1 else lm, rho)
+
+
+class OrthogonalLM(JackknifeTest):
+    """LM*² against χ²(1): the most powerful near the truth, but blind at some distant values."""
+
+    needs: tuple[str, ...] = ("phi", "psi")
+
+    def decide(self, beta0: Array) -> Decision:
+        t = self.moments.to_t(beta0[0])
+        gamma, details = self.gamma(t)
+        q_ee, q_xe, _ = self.moments.forms(t)
+        each = scores(q_ee, q_xe, gamma)
+        return chi_squared(each.orthogonal_lm**2, 1, self.level, details | each._asdict())
+
+    def boundaries(self, family: Variances) -> list[Array]:
+        q_ee, q_xe, _ = map(Polynomial, self.moments.polynomials)
+        phi, phi12, _, psi, *_ = map(Polynomial, family.polynomials)
+        numerator, determinant = q_xe * phi - phi12 * q_ee, phi * psi - phi12**2
+        boundary = numerator**2 - special.chdtri(1, 1 - self.level) * phi * determinant
+        return [boundary.coef, determinant.coef, lm_boundary(self.moments, family, self.level)]

@@ -1,0 +1,92 @@
+"""What every test provides, and the one way in which a test becomes a confidence set."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from ivtools._types import Array, Bounds
+from ivtools.regression import Regression
+
+
+class Decision(NamedTuple):
+    """A test at one β₀. It rejects when the statistic exceeds the critical value."""
+
+    statistic: float
+    critical_value: float
+    pvalue: float
+    details: dict[str, Any]
+
+
+def chi_squared(statistic: float, df: int, level: float, details: dict[str, Any]) -> Decision:
+    critical = special.chdtri(df, 1 - level)
+    return Decision(statistic, critical, special.chdtrc(df, statistic), details)
+
+
+class Procedure(ABC):
+    """A test bound to its data. A subclass takes its options as keyword-only arguments."""
+
+    bounds: Bounds | None = None  # set by a test that can only be inverted on a limited range
+
+    def __init__(self, regression: Regression, level: float) -> None:
+        self.regression, self.level = regression, level
+        self.details: dict[str, Any] = {}  # what holds for every β₀
+        self.cautions: set[str] = set()  # become warnings once the test or set is complete
+
+    @abstractmethod
+    def decide(self, beta0: Array) -> Decision:
+        """The test of β = beta0, a vector with an entry for each endogenous regressor."""
+
+    @abstractmethod
+    def landmarks(self) -> Array:
+        """Values of β₀ at or near every change of the decision: roots, or a grid to scan.
+
+        The inversion looks at these, midway between them and beyond both ends.
+        """
+
+    def margin(self, beta0: float) -> float:
+        """Positive where the test rejects."""
+        statistic, critical_value, *_ = self.decide(np.array([beta0]))
+        return statistic - critical_value
+
+    def accepted(self, bounds: Bounds) -> list[Bounds]:
+        """The intervals within `bounds` where the test does not reject."""
+        from scipy.optimize import brentq
+
+        (centre,), (scale,) = self.regression.units
+        low, high = bounds
+        marks = np.r_[self.landmarks(), centre, bounds]
+        marks = np.unique(marks[np.isfinite(marks) & (marks >= low) & (marks <= high)])
+        marks = marks if len(marks) else np.array([centre])
+        reach = scale + np.abs(marks - centre).max()
+        probes = np.r_[marks, (marks[1:] + marks[:-1]) / 2, marks[0] - reach, marks[-1] + reach]
+        probes = np.unique(probes.clip(low, high))
+        known: dict[float, float] = {}
+
+        def squashed(beta0: float) -> float:
+            if beta0 not in known:
+                margin = self.margin(beta0)
+                if np.isnan(margin):
+                    raise ValueError(f"The test statistic is undefined at beta0 = {beta0:g}.")
+                known[beta0] = np.arctan(margin) or -1e-300
+            return known[beta0]
+
+        inside = np.array([squashed(probe) < 0 for probe in probes])
+        ends = [
+            brentq(squashed, probes[k], probes[k + 1], xtol=1e-11 * scale, maxiter=500)
+            for k in np.flatnonzero(inside[1:] != inside[:-1])
+        ]
+        ends = [low] * int(inside[0]) + ends + [high] * int(inside[-1])
+        return [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True) if a < b]
+
+
+def roots(*polynomials: Array) -> Array:
+    """The real parts of all roots of polynomials, each given from its constant upward.
+
+    A complex pair marks a near-tangency, which is worth a look. A leading coefficient that is
+    only rounding would give a spurious root, so the variable should be of order one.
+    """
+    trimmed = [polynomial.polytrim(each, 1e-13 * np.abs(each).max()) for each in polynomials]
+    return np.hstack([[], *(polynomial.polyroots(each).real for each in trimmed)])

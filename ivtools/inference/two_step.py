@@ -1,0 +1,110 @@
+"""Mikusheva and Sun's pre-test F̃, and the two-step test built on it (their section 4)."""
+
+from functools import cache
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from ivtools._types import Array
+from ivtools.errors import check_choice, check_level
+from ivtools.estimators.jive import jive_point
+from ivtools.inference.jackknife_ar import JackknifeAR
+from ivtools.inference.moments import Moments, Variance
+from ivtools.inference.procedure import Decision, chi_squared
+from ivtools.regression import Regression
+
+Form = Literal["overall", "nominal"]
+
+# The share of the level spent on the second step, and the published cut-off at the 5% level.
+_FORMS = {"overall": (0.4, 9.98), "nominal": (1.0, 4.14)}
+
+
+def f_tilde(moments: Moments) -> float:
+    """Q_xx/√Υ, their equation 5."""
+    gamma, _ = moments.positive(0.0, "upsilon")
+    return moments.forms(0.0)[2] / gamma.upsilon**0.5
+
+
+def worst_case_rejection(strength: float, alpha: float = 0.05) -> float:
+    """R_max: the JIVE Wald test's largest rejection rate when F̃ has mean `strength`.
+
+    The limit of the statistic is ξ²/(1 − 2ρξ/ν + ξ²/ν²) (Theorem 5). Given ν, it exceeds c outside
+    the roots of a quadratic in ξ, so each ρ is one integral; ρ = 1 has a closed form.
+    """
+    check_level(1 - alpha)
+    if not 0 <= strength < np.inf:
+        raise ValueError(f"strength must be a finite number from zero up; got {strength!r}.")
+    c, x = special.chdtri(1, alpha), strength
+    # At ρ = 1, ξ = ν − x and the test rejects when |ξ(ξ + x)| ≥ x√c.
+    outer, inner = np.sqrt(np.maximum(x**2 / 4 + np.array([1, -1]) * x * np.sqrt(c), 0))
+    within = special.ndtr([outer - x / 2, -outer - x / 2, inner - x / 2, -inner - x / 2])
+    at_one = 1 - within @ [1, -1, -1, 1]
+
+    z, rho = np.linspace(-8, 8, 3200), np.linspace(0, 0.98, 15)[:, None]
+    nu = x + z
+    reach = np.abs(nu) * np.sqrt(c * np.maximum(nu**2 - c * (1 - rho**2), 0))
+    ends = (np.array([reach, -reach]) - c * rho * nu) / (nu**2 - c)
+    between = np.abs(np.subtract(*special.ndtr((ends - rho * z) / np.sqrt(1 - rho**2))))
+    rates = np.where(nu**2 > c, 1 - between, between) @ np.exp(-(z**2) / 2)
+    return float(max(at_one, rates.max() * (z[1] - z[0]) / np.sqrt(2 * np.pi)))
+
+
+@cache
+def derived_cutoff(alpha: float, form: Form) -> float:
+    """The strength at which R_max falls to its allowance, plus the pre-test's normal quantile.
+
+    "nominal" allows the Wald test 2α and the pre-test α, for a size below 3α. "overall" gives
+    each 0.6α, which with 0.4α for the AR test makes α.
+    """
+    from scipy.optimize import brentq
+
+    inner = _FORMS[form][0] * alpha
+    wald, pretest = (0.6 * alpha, 0.6 * alpha) if form == "overall" else (2 * alpha, alpha)
+    strength = brentq(lambda x: worst_case_rejection(x, inner) - wald, 0, 1000, xtol=1e-6)
+    return strength + special.ndtri(1 - pretest)
+
+
+class TwoStep(JackknifeAR):
+    """The JIVE Wald test if F̃ exceeds its cut-off, and otherwise the jackknife AR test.
+
+    The p-value is the second step's, divided by its share of the level. It is below 1 − level
+    exactly when the test rejects; at another level the cut-off, and so the branch, may differ.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        level: float,
+        *,
+        form: Form = "overall",
+        variance: Variance | None = None,
+        many_controls: bool = False,
+        exact: bool = False,
+    ) -> None:
+        check_choice("form", form, _FORMS)
+        self.share, cutoff = _FORMS[form]
+        if abs(level - 0.95) > 1e-12:
+            cutoff = derived_cutoff(1 - level, form)
+        inner = 1 - self.share * (1 - level)
+        super().__init__(
+            regression, inner, variance=variance, many_controls=many_controls, exact=exact
+        )
+        strength = f_tilde(self.moments)
+        self.jive = jive_point(self.moments) if strength > cutoff else None
+        branch = "wald" if self.jive else "jackknife_ar"
+        self.details |= {"f_tilde": strength, "cutoff": cutoff, "branch": branch, "form": form}
+
+    def decide(self, beta0: Array) -> Decision:
+        if self.jive:
+            estimate, variance = self.jive
+            decision = chi_squared((estimate - beta0[0]) ** 2 / variance, 1, self.level, {})
+        else:
+            decision = super().decide(beta0)
+        return decision._replace(pvalue=min(decision.pvalue / self.share, 1))
+
+    def landmarks(self) -> Array:
+        if not self.jive:
+            return super().landmarks()
+        estimate, variance = self.jive
+        return estimate + np.array([-1, 1]) * np.sqrt(variance * special.chdtri(1, 1 - self.level))

@@ -1,0 +1,171 @@
+"""Users' variables as numeric columns. A missing value is a NaN, in sparse columns too."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from scipy import sparse
+
+from ivtools._types import Array, Codes, Mask, Matrix
+from ivtools.algebra.memory import require_memory
+from ivtools.algebra.rows import indicator
+from ivtools.errors import warn
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A matrix in two parts. `names` has the dense columns' names, then the sparse ones'."""
+
+    dense: Array
+    sparse: Matrix | None
+    names: list[str]
+
+    @classmethod
+    def of(cls, matrix: Matrix, names: list[str]) -> "Columns":
+        if sparse.issparse(matrix):
+            return cls(np.empty((matrix.shape[0], 0)), matrix, names)
+        return cls(matrix, None, names)
+
+    @classmethod
+    def join(cls, n: int, parts: list["Columns"]) -> "Columns":
+        if len(parts) == 1:
+            return parts[0]
+        thin = [part.sparse for part in parts if part.sparse is not None]
+        return cls(
+            np.hstack([np.empty((n, 0)), *(part.dense for part in parts)]),
+            sparse.hstack(thin, format="csr") if thin else None,
+            [name for part in parts for name in part.names[: part.dense.shape[1]]]
+            + [name for part in parts for name in part.names[part.dense.shape[1] :]],
+        )
+
+    @property
+    def parts(self) -> list[Matrix]:
+        """The dense and the sparse matrix, each if it has columns."""
+        return [each for each in (self.dense, self.sparse) if each is not None and each.shape[1]]
+
+    def take(self, keep: Mask | Codes) -> "Columns":
+        thin = None if self.sparse is None else self.sparse[keep]
+        return Columns(self.dense[keep], thin, self.names)
+
+    def toarray(self) -> Array:
+        if self.sparse is None:
+            return self.dense
+        size = len(self.dense) * len(self.names)
+        require_memory(2 * size, f"A dense copy of {len(self.names):,} columns", "Use fewer")
+        return np.hstack([self.dense, self.sparse.toarray()])
+
+
+def from_polars(data: Any) -> Any:
+    if type(data).__module__.partition(".")[0] != "polars":
+        return data
+    return (data.collect() if hasattr(data, "collect") else data).to_pandas()
+
+
+def as_numbers(series: pd.Series) -> Array | None:
+    """The values as floats, or None if they are labels."""
+    if series.dtype == object:
+        kind = types.infer_dtype(series, skipna=True)
+        if kind not in {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}:
+            return None
+        return series.mask(series.isna(), np.nan).to_numpy(dtype=float)
+    if types.is_complex_dtype(series.dtype):
+        raise ValueError(f"{series.name!r} holds complex numbers.")
+    if types.is_numeric_dtype(series.dtype):
+        return series.to_numpy(dtype=float, na_value=np.nan)
+    return None
+
+
+def as_codes(series: pd.Series) -> tuple[Codes, pd.Index]:
+    """A code for each label that occurs, −1 where it is missing, and the labels."""
+    try:
+        codes, levels = pd.factorize(series, sort=True)
+    except TypeError:  # labels of mixed types have no order
+        codes, levels = pd.factorize(series)
+    if types.is_float_dtype(levels.dtype) and np.isinf(levels).any():
+        raise ValueError(f"{series.name!r} holds an infinite value.")
+    return codes.astype(np.intp, copy=False), levels
+
+
+def dummies(series: pd.Series) -> Columns:
+    """A sparse column for every label that occurs."""
+    codes, levels = as_codes(series)
+    matrix = indicator(np.maximum(codes, 0), np.where(codes < 0, np.nan, 1))
+    return Columns.of(matrix, [f"{series.name}[{level}]" for level in levels.tolist() or [""]])
+
+
+def encode(series: pd.Series) -> Columns:
+    """One column for numbers; dummies for labels, unless they look like damaged numbers."""
+    numbers = as_numbers(series)
+    if numbers is not None:
+        return Columns.of(numbers[:, None], [str(series.name)])
+    if series.dtype.kind in "mM":
+        raise ValueError(
+            f"{series.name!r} holds dates or durations. Convert it to a number, or write "
+            f"C({series.name}) for a dummy for each value."
+        )
+    if not isinstance(series.dtype, pd.CategoricalDtype):
+        _check_text(series)
+    return dummies(series)
+
+
+def _check_text(series: pd.Series) -> None:
+    labels = pd.Series(series.dropna().unique(), dtype=object)
+    numbers = pd.to_numeric(labels.astype(str).str.replace(",", "."), errors="coerce")
+    words = series.isin(labels[numbers.isna()]).to_numpy()
+    if numbers.notna().sum() < 2 or (words.mean() > 0.5 and numbers.isna().mean() > 0.2):
+        return
+    advice = f"Convert it to numbers, or write C({series.name}) if its values are categories."
+    if words.any():
+        row = int(np.argmax(words))
+        raise ValueError(
+            f"Column {series.name!r} holds numbers, but row {series.index.tolist()[row]!r} has "
+            f"{series.iloc[row]!r}. {advice}"
+        )
+    if (numbers % 1 != 0).any():
+        raise ValueError(f"Column {series.name!r} holds numbers stored as text. {advice}")
+    warn(f"Column {series.name!r} holds whole numbers as text; each became a dummy. {advice}")
+
+
+def as_columns(values: Any, name: str) -> Columns:
+    """An array, pandas object or sparse matrix as columns. Floats are not copied."""
+    if isinstance(values, Columns):
+        return values
+    if sparse.issparse(values):
+        matrix = values.reshape(-1, 1) if values.ndim == 1 else values
+        matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return Columns.of(matrix, _numbered(name, matrix.shape[1]))
+    if isinstance(values, pd.DataFrame):
+        if all(isinstance(each, np.dtype) and each.kind in "biuf" for each in values.dtypes):
+            return Columns.of(values.to_numpy(dtype=float), list(map(str, values.columns)))
+    elif not isinstance(values, pd.Series | pd.Categorical):
+        array = np.asarray(values)
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{name} must have one or two dimensions; it has {array.ndim}.")
+        if array.dtype.kind in "biuf":
+            matrix = np.ma.filled(np.asanyarray(values).astype(float, copy=False), np.nan)
+            matrix = np.asarray(matrix) if array.ndim == 2 else matrix[:, None]
+            return Columns.of(matrix, _numbered(name, matrix.shape[1]))
+    series = as_series(values, name)
+    return Columns.join(len(values), [encode(each) for each in series])
+
+
+def as_series(values: Any, name: str) -> list[pd.Series]:
+    """The variables in a table, a matrix or a vector, each with a name."""
+    if isinstance(values, pd.DataFrame):
+        return [column for _, column in values.items()]
+    if isinstance(values, pd.Series):
+        return [values.rename(name) if values.name is None else values]
+    if np.ndim(values) == 0:
+        raise ValueError(f"{name} must have a value for each row; got {values!r}.")
+    if np.ndim(values) == 1:
+        return [pd.Series(values, name=name)]
+    frame = pd.DataFrame(values)
+    return as_series(frame.set_axis(_numbered(name, frame.shape[1]), axis=1), name)
+
+
+def _numbered(name: str, count: int) -> list[str]:
+    return [name] if count == 1 else [f"{name}{k}" for k in range(1, count + 1)]

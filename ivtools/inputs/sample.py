@@ -1,0 +1,218 @@
+"""The one checked sample that every method works from."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ivtools._types import Array, Codes, Mask
+from ivtools.algebra.factored import as_dense
+from ivtools.errors import warn
+from ivtools.inputs.columns import Columns, as_codes, as_columns, as_series, from_polars
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Complete, finite and unweighted rows. Labels are coded 0, 1, ... without gaps."""
+
+    y: Array
+    x: Array  # a column for each endogenous regressor
+    z: Columns
+    controls: Columns  # without the intercept and the fixed effects
+    intercept: bool
+    fixed_effects: list[Codes]
+    weights: Array | None
+    cluster: Codes | None
+    y_name: str
+    x_names: list[str]
+    labels: pd.Index  # the user's index, of every row given
+    positions: Codes  # where this sample's rows stand in it
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    @property
+    def n_dropped(self) -> int:
+        return len(self.labels) - self.n
+
+    @property
+    def n_clusters(self) -> int | None:
+        return None if self.cluster is None else int(self.cluster.max()) + 1
+
+    def take(self, keep: Mask) -> "Sample":
+        return replace(
+            self,
+            y=self.y[keep],
+            x=self.x[keep],
+            z=self.z.take(keep),
+            controls=self.controls.take(keep),
+            fixed_effects=[pd.factorize(codes[keep])[0] for codes in self.fixed_effects],
+            weights=None if self.weights is None else self.weights[keep],
+            cluster=None if self.cluster is None else pd.factorize(self.cluster[keep])[0],
+            positions=self.positions[keep],
+        )
+
+    def with_outcomes(self, y: Any, x: Any) -> "Sample":
+        """The same design with another y and x, given for the user's rows."""
+        given = {"y": from_polars(y), "x": from_polars(x)}
+        _common_index({"the model": pd.Series(index=self.labels), **given})
+        columns = _outcomes(given["y"], given["x"])
+        for name, each in zip("yx", columns, strict=True):
+            _check_length(name, len(each.dense), len(self.labels), "the model")
+            if _incomplete(each, self.labels)[self.positions].any():
+                raise ValueError(f"The new {name} has missing values in rows that the model uses.")
+        y, x = columns
+        return replace(
+            self,
+            y=y.dense[self.positions, 0],
+            x=x.dense[self.positions],
+            y_name=y.names[0],
+            x_names=x.names,
+        )
+
+
+def build_sample(intercept: bool, labels: pd.Index | None = None, **given: Any) -> Sample:
+    """Check y, x, z, controls, fixed_effects, weights and cluster, and drop incomplete rows."""
+    given = {name: from_polars(value) for name, value in given.items() if value is not None}
+    for name in "yxz":
+        if name not in given:
+            raise ValueError(f"A model needs {name}; got None.")
+    effects = given.pop("fixed_effects", [])
+    if not isinstance(effects, list | tuple) or (effects and np.ndim(effects[0]) == 0):
+        effects = [effects]
+    effects = {f"fixed_effects[{k}]": from_polars(each) for k, each in enumerate(effects)}
+    index = _common_index({"the data": labels, **given, **effects})
+
+    y, x = _outcomes(given["y"], given["x"])
+    n = len(y.dense)
+    if n == 0:
+        raise ValueError("The data has no rows.")
+    labels = pd.RangeIndex(n) if index is None else index
+    numeric = {"y": y, "x": x, "z": as_columns(given["z"], "z")}
+    numeric |= {k: as_columns(given[k], k) for k in ("controls", "weights") if k in given}
+    if len(numeric["z"].names) < len(x.names):
+        raise ValueError(
+            f"Too few instruments: {len(numeric['z'].names)} for {len(x.names)} endogenous "
+            "regressors."
+        )
+    groups = [each for name, values in effects.items() for each in as_series(values, name)]
+    clusters = as_series(given["cluster"], "cluster") if "cluster" in given else []
+    if len(clusters) > 1:
+        raise ValueError("cluster must be one variable: multi-way clustering is not offered.")
+
+    gaps = {}
+    for name, columns in numeric.items():
+        _check_length(name, len(columns.dense), n)
+        gaps[columns.names[0] if len(columns.names) == 1 else name] = _incomplete(columns, labels)
+    codes = [as_codes(each)[0] for each in groups + clusters]
+    for position, (series, coded) in enumerate(zip(groups + clusters, codes, strict=True)):
+        _check_length(str(series.name), len(series), n)
+        gaps[str(series.name) + " " * (position + 1)] = coded < 0
+    weights = _weights(numeric["weights"], labels) if "weights" in numeric else None
+
+    sample = Sample(
+        y=y.dense[:, 0].copy(),
+        x=x.dense.copy(),
+        z=numeric["z"],
+        controls=numeric.get("controls", Columns.join(n, [])),
+        intercept=bool(intercept),
+        fixed_effects=codes[: len(groups)],
+        weights=weights,
+        cluster=codes[-1] if clusters else None,
+        y_name=y.names[0],
+        x_names=x.names,
+        labels=labels,
+        positions=np.arange(n),
+    )
+    sample = _complete_rows(sample, gaps)
+    if sample.n_clusters == 1:
+        raise ValueError("cluster has a single value; clustering needs at least two clusters.")
+    return sample
+
+
+def _complete_rows(sample: Sample, gaps: dict[str, Mask]) -> Sample:
+    drop = np.logical_or.reduce(list(gaps.values()))
+    causes = []
+    if drop.any():
+        where = dict.fromkeys(name.strip() for name, gap in gaps.items() if gap.any())
+        causes.append(f"{drop.sum():,} with a missing value (in {', '.join(where)})")
+    if sample.weights is not None and (weightless := (sample.weights == 0) & ~drop).any():
+        causes.append(f"{weightless.sum():,} with zero weight")
+        drop |= weightless
+    if not causes:
+        return sample
+    if drop.all():
+        raise ValueError(f"No row is left after dropping {' and '.join(causes)}.")
+    warn(f"Dropped {drop.sum():,} of {sample.n:,} rows: {' and '.join(causes)}.")
+    return sample.take(~drop)
+
+
+def _outcomes(y: Any, x: Any) -> tuple[Columns, Columns]:
+    """y as one dense column, and x as dense columns."""
+    outcome, regressors = as_columns(y, "y"), as_columns(x, "x")
+    if outcome.sparse is not None and not sparse.issparse(y):
+        raise ValueError(f"The outcome must be numeric, and it has labels: {outcome.names[0]}.")
+    if len(outcome.names) != 1:
+        raise ValueError(f"The outcome must be one column; it has {len(outcome.names)}.")
+    if regressors.sparse is not None and not sparse.issparse(x):
+        label = regressors.names[regressors.dense.shape[1]]
+        raise ValueError(f"x must be numeric, and it has labels: {label}. Code it as 0/1 columns.")
+    if not regressors.names or len(set(regressors.names)) < len(regressors.names):
+        raise ValueError(f"x needs one or more columns with distinct names: {regressors.names}.")
+    return (
+        Columns.of(outcome.toarray(), outcome.names),
+        Columns.of(regressors.toarray(), regressors.names),
+    )
+
+
+def _common_index(given: dict[str, Any]) -> pd.Index | None:
+    indexes = [
+        (name, value if isinstance(value, pd.Index) else value.index)
+        for name, value in given.items()
+        if isinstance(value, pd.Series | pd.DataFrame) or (name == "the data" and value is not None)
+    ]
+    for name, index in indexes[1:]:
+        _check_length(name, len(index), len(indexes[0][1]), indexes[0][0])
+        if not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"The index of {name} differs from that of {indexes[0][0]}, so their rows may not "
+                "match. Align them first, or pass arrays to match rows by position."
+            )
+    return indexes[0][1] if indexes else None
+
+
+def _check_length(name: str, length: int, n: int, reference: str = "y") -> None:
+    if length != n:
+        raise ValueError(f"{name} has {length:,} rows, and {reference} has {n:,}.")
+
+
+def _incomplete(columns: Columns, labels: pd.Index) -> Mask:
+    """The rows with a missing value. An infinite value is an error."""
+    missing, offset = np.zeros(len(labels), dtype=bool), 0
+    for matrix in columns.parts:
+        with np.errstate(invalid="ignore", over="ignore"):
+            suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1]))
+        if suspect.any():
+            entries = sparse.coo_array(matrix[suspect])
+            if (infinite := np.flatnonzero(np.isinf(entries.data))).size:
+                row, column = entries.row[infinite[0]], entries.col[infinite[0]]
+                raise ValueError(
+                    f"{columns.names[offset + column]!r} is infinite in row "
+                    f"{labels[suspect].tolist()[row]!r}. Correct it or set it to missing."
+                )
+            missing |= suspect
+        offset += matrix.shape[1]
+    return missing
+
+
+def _weights(columns: Columns, labels: pd.Index) -> Array:
+    if len(columns.names) != 1:
+        raise ValueError("weights must be one numeric column.")
+    weights = as_dense(columns.parts[0])[:, 0].copy()
+    if (negative := weights < 0).any():
+        row = labels[negative].tolist()[0]
+        raise ValueError(f"weights must not be negative; row {row!r} has {weights[negative][0]:g}.")
+    return weights

@@ -1,0 +1,164 @@
+"""The table of methods by name, and the checks that every call to one goes through."""
+
+import inspect
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ivtools._types import Bounds
+from ivtools.errors import check_choice, check_level, suggest
+from ivtools.inference.procedure import Procedure
+from ivtools.inference.validity import cluster_cautions
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+EstimatorName = Literal[
+    "ols", "2sls", "liml", "fuller", "mbtsls", "jive", "jive1", "ijive1", "ujive", "ujive2013",
+    "hlim", "hful", "fejiv", "felim", "feful", "cjive", "post_lasso",
+]  # fmt: skip
+TestName = Literal[
+    "wald", "ar", "kleibergen", "clr", "mclr", "mclr_pretest", "mklm", "jackknife_ar",
+    "jackknife_lm", "orthogonal_lm", "clc", "two_step", "jackknife_k", "sup_score", "thresholding",
+]  # fmt: skip
+
+
+class Method(NamedTuple):
+    """A method, and the models that it can honour. All honour weights."""
+
+    build: Any
+    clusters: bool = False
+    several: bool = False  # several endogenous regressors
+    wide: bool = False  # as many instruments and controls as rows, or more
+
+
+ESTIMATORS = {
+    "ols": Method("estimators.k_class:ols", clusters=True, several=True, wide=True),
+    "2sls": Method("estimators.k_class:tsls", clusters=True, several=True),
+    "liml": Method("estimators.k_class:liml", clusters=True, several=True),
+    "fuller": Method("estimators.k_class:fuller", clusters=True, several=True),
+    "mbtsls": Method("estimators.k_class:mbtsls", clusters=True, several=True),
+    "jive": Method("estimators.jive:jive", clusters=True),
+    "jive1": Method("estimators.leave_out:jive1", several=True),
+    "ijive1": Method("estimators.leave_out:ijive1", several=True),
+    "ujive": Method("estimators.leave_out:ujive", several=True),
+    "ujive2013": Method("estimators.leave_out:ujive2013", several=True),
+    "hlim": Method("estimators.hlim:hlim", several=True),
+    "hful": Method("estimators.hlim:hful", several=True),
+    "fejiv": Method("estimators.fejiv:fejiv", several=True),
+    "felim": Method("estimators.fejiv:felim", several=True),
+    "feful": Method("estimators.fejiv:feful", several=True),
+    "cjive": Method("estimators.cjive:cjive", clusters=True, several=True),
+    "post_lasso": Method("estimators.post_lasso:post_lasso", True, True, True),
+}
+
+TESTS = {
+    "wald": Method("inference.wald:Wald", clusters=True, several=True, wide=True),
+    "ar": Method("inference.ar:AndersonRubin", clusters=True, several=True),
+    "kleibergen": Method("inference.kleibergen:Kleibergen", several=True),
+    "clr": Method("inference.clr:CLR"),
+    "mclr": Method("inference.mclr:MCLR"),
+    "mclr_pretest": Method("inference.mclr_pretest:MCLRPretest"),
+    "mklm": Method("inference.kleibergen:ModifiedKleibergen"),
+    "jackknife_ar": Method("inference.jackknife_ar:JackknifeAR", clusters=True),
+    "jackknife_lm": Method("inference.jackknife_lm:JackknifeLM", clusters=True),
+    "orthogonal_lm": Method("inference.orthogonal_lm:OrthogonalLM", clusters=True),
+    "clc": Method("inference.clc:CLC", clusters=True),
+    "two_step": Method("inference.two_step:TwoStep", clusters=True),
+    "jackknife_k": Method("inference.jackknife_k:JackknifeK", True, True, True),
+    "sup_score": Method("inference.sup_score:SupScore", True, True, True),
+    "thresholding": Method("inference.thresholding:Thresholding", True, True, True),
+}
+
+
+def load(path: str) -> Any:
+    module, name = path.split(":")
+    return getattr(import_module(f"ivtools.{module}"), name)
+
+
+def estimate(regression: Regression, method: str, options: dict[str, Any]) -> Estimate:
+    build, options = _checked("estimator", ESTIMATORS, regression, method, options)
+    return build(regression, **options)
+
+
+def procedure(
+    regression: Regression, method: str, level: float, options: dict[str, Any]
+) -> Procedure:
+    check_level(level)
+    build, options = _checked("test", TESTS, regression, method, options)
+    built = build(regression, level, **options)
+    built.cautions.update(cluster_cautions(regression))
+    return built
+
+
+def obstacle(regression: Regression, method: Method) -> tuple[str, str] | None:
+    """What the model has that the method cannot honour: the field of `Method`, and its words."""
+    if regression.sample.cluster is not None and not method.clusters:
+        return "clusters", "clusters"
+    if regression.n_endogenous > 1 and not method.several:
+        return "several", f"{regression.n_endogenous} endogenous regressors"
+    if not method.wide and regression.design.residual_df <= 0:
+        return "wide", f"as many instruments and controls as rows ({regression.n:,}), or more"
+    return None
+
+
+def check_bounds(bounds: Any) -> Bounds:
+    try:
+        low, high = np.asarray(bounds, dtype=float).reshape(2).tolist()
+    except (TypeError, ValueError):
+        low = high = 0.0
+    if not low < high:
+        raise ValueError(f"bounds must be (low, high) with low below high; got {bounds!r}.")
+    return low, high
+
+
+def _checked(
+    kind: str, table: dict[str, Method], regression: Regression, name: str, options: dict[str, Any]
+) -> tuple[Callable, dict[str, Any]]:
+    if kind == "test" and name in ESTIMATORS:
+        raise ValueError(f"{name!r} is an estimator. For its test use 'wald', estimator={name!r}.")
+    check_choice(kind, name, table)
+    method = table[name]
+    build = load(method.build)
+    options = _known_options(name, build, options)
+    if options.get("bounds") is not None and regression.n_endogenous == 1:
+        options["bounds"] = check_bounds(options["bounds"])
+    if found := obstacle(regression, method):
+        able = [
+            key for key, each in table.items() if key != "wald" and not obstacle(regression, each)
+        ]
+        raise ValueError(
+            f"{name!r} cannot handle a model with {found[1]}. "
+            f"The {kind}s that can handle this model: {', '.join(able)}."
+        )
+    if name != "ols" and name != "wald":
+        regression.once("identified", regression.check_identified)
+    return build, options
+
+
+@cache
+def _option_names(build: Callable) -> list[str] | None:
+    parameters = inspect.signature(build).parameters.values()
+    if any(each.kind is each.VAR_KEYWORD for each in parameters):
+        return None
+    return [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+
+
+def _known_options(name: str, build: Callable, options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the method takes. Shared ones that cannot change its answer are left out."""
+    known = _option_names(build)
+    for option in ("many_controls", "exact"):
+        if not isinstance(options.get(option, False), bool | np.bool_):
+            raise ValueError(f"{option} must be True or False; got {options[option]!r}.")
+    if known is None:
+        return dict(options)
+    for option, value in options.items():
+        harmless = option in ("seed", "exact", "bounds") or (
+            option == "many_controls" and not value
+        )
+        if option not in known and not harmless:
+            hint = suggest(option, known) if known else "It has none."
+            raise ValueError(f"{name!r} has no option {option!r}. {hint}")
+    return {option: value for option, value in options.items() if option in known}

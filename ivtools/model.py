@@ -1,0 +1,90 @@
+"""The front door."""
+
+from typing import Any
+
+from ivtools import methods
+from ivtools.errors import warn
+from ivtools.inference.hypotheses import inverted, result_at
+from ivtools.inference.validity import cluster_cautions
+from ivtools.inputs.sample import Sample, build_sample
+from ivtools.methods import EstimatorName, TestName
+from ivtools.regression import Regression
+from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.estimate import Estimate
+from ivtools.results.hypothesis import TestResult
+
+
+class Model:
+    """The linear model y = xβ + controls + error, with instruments z for x.
+
+    Each argument is an array, a pandas or Polars object or a SciPy sparse matrix. Text and
+    categorical columns of `z` and `controls` become dummies. `fixed_effects` (one variable, or a
+    list or table of them) and `cluster` are labels. `weights` are analytic: rows are multiplied by
+    their square roots. Rows with a missing value or zero weight are dropped, with a warning.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        x: Any,
+        z: Any,
+        *,
+        controls: Any = None,
+        fixed_effects: Any = None,
+        weights: Any = None,
+        cluster: Any = None,
+        intercept: bool = True,
+    ) -> None:
+        extras = {"fixed_effects": fixed_effects, "weights": weights, "cluster": cluster}
+        sample = build_sample(intercept, y=y, x=x, z=z, controls=controls, **extras)
+        self._regression = Regression(sample)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, weights: Any = None, cluster: Any = None
+    ) -> "Model":
+        """A model from `y ~ w | fe | x ~ z` (the middle part is optional) or `y ~ w + [x ~ z]`.
+
+        `weights` and `cluster` are column names or vectors. A formula is code: take it only from
+        someone you trust.
+        """
+        from ivtools.inputs.formula import sample_from_formula
+
+        return cls._of(Regression(sample_from_formula(formula, data, weights, cluster)))
+
+    @classmethod
+    def _of(cls, regression: Regression) -> "Model":
+        model = cls.__new__(cls)
+        model._regression = regression
+        return model
+
+    @property
+    def _sample(self) -> Sample:
+        return self._regression.sample
+
+    def with_outcomes(self, y: Any, x: Any) -> "Model":
+        """The model with another y and x. It shares the factored instruments and controls."""
+        return self._of(Regression(self._sample.with_outcomes(y, x), self._regression.design))
+
+    def fit(self, method: EstimatorName, **options: Any) -> Estimate:
+        """Estimate β."""
+        estimate = methods.estimate(self._regression, method, options)
+        for caution in cluster_cautions(self._regression):
+            warn(caution)
+        return estimate
+
+    def test(
+        self, method: TestName, beta0: Any, *, level: float = 0.95, **options: Any
+    ) -> TestResult:
+        """Test β = beta0 at significance 1 − level. Several values go in a list or a mapping."""
+        procedure = methods.procedure(self._regression, method, level, options)
+        return result_at(procedure, method, level, beta0)
+
+    def confidence_set(
+        self, method: TestName, *, level: float = 0.95, **options: Any
+    ) -> ConfidenceSet:
+        """The values of β that the test does not reject, within `bounds=(low, high)` if given."""
+        bounds = options.get("bounds")
+        bounds = None if bounds is None else methods.check_bounds(bounds)
+        procedure = methods.procedure(self._regression, method, level, options)
+        return inverted(procedure, method, level, bounds)

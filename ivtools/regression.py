@@ -1,0 +1,90 @@
+"""A sample with its design: the quantities that estimators and tests share."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ivtools._types import Array, Mask
+from ivtools.design import EXACT, Design, Memory
+from ivtools.inputs.sample import Sample
+
+
+class Regression(Memory):
+    """Matrices with the outcome in column 0 and the endogenous regressors after it.
+
+    Each is computed on first use, and is weighted if the sample is.
+    """
+
+    def __init__(self, sample: Sample, design: Design | None = None) -> None:
+        super().__init__()
+        self.sample, self.design = sample, design or Design(sample)
+        self.n, self.n_endogenous = sample.x.shape
+
+    def take(self, keep: Mask) -> "Regression":
+        """The same model on some of its rows."""
+        return self if keep.all() else Regression(self.sample.take(keep))
+
+    @cached_property
+    def data(self) -> Array:
+        """[y, x]."""
+        return np.column_stack([self.sample.y, self.sample.x]) * self.design.root_weights[:, None]
+
+    @cached_property
+    def partialled(self) -> Array:
+        """M_W [y, x]."""
+        partialled = self.design.controls.residuals(self.data)
+        lengths = np.linalg.norm(self.data, axis=0)
+        order = [*range(1, self.n_endogenous + 1), 0]
+        new = np.abs(np.linalg.qr(partialled[:, order], "r").diagonal())
+        for position, column in enumerate(order):
+            if position >= len(new) or new[position] <= EXACT * lengths[column]:
+                name = [self.sample.y_name, *self.sample.x_names][column]
+                others = " and the other endogenous regressors" if position else ""
+                raise ValueError(
+                    f"{name!r} has no variation of its own: it is constant, or collinear with the "
+                    f"controls{others if column else ' and the endogenous regressors'}."
+                )
+        return partialled
+
+    @cached_property
+    def projected(self) -> Array:
+        """P [y, x]: the first stage and the reduced form, net of the controls."""
+        return self.design.instruments @ self.partialled
+
+    @cached_property
+    def residuals(self) -> Array:
+        """M [y, x], the residuals on instruments and controls."""
+        return self.partialled - self.projected
+
+    @cached_property
+    def units(self) -> tuple[Array, Array]:
+        """A centre and a scale for β that follow the units of y and x.
+
+        They are the OLS estimate, and the ratio of the length of its residual to each regressor's.
+        """
+        y, x = self.partialled[:, 0], self.partialled[:, 1:]
+        lengths = np.linalg.norm(x, axis=0)
+        centre = np.linalg.lstsq(x / lengths, y)[0] / lengths
+        return centre, np.linalg.norm(y - x @ centre) / lengths
+
+    def check_identified(self) -> None:
+        """Refuse a model whose instruments cannot identify β, whatever their strength."""
+        rank, columns = self.design.instruments.rank, len(self.sample.z.names)
+        if rank <= 0:
+            raise ValueError(
+                "The instruments are absorbed by the controls: every one is collinear with the "
+                "intercept, controls or fixed effects."
+            )
+        if rank < self.n_endogenous:
+            raise ValueError(
+                f"Too few instruments: of {columns} columns, {rank} remain once those collinear "
+                f"with the controls or each other go, for {self.n_endogenous} endogenous regressors."
+            )
+        if self.design.residual_df > 0:
+            left = np.linalg.norm(self.residuals, axis=0) / np.linalg.norm(self.partialled, axis=0)
+            if left[1:].min() < 1e-9:
+                raise ValueError(
+                    f"The instruments and controls explain {self.sample.x_names[left[1:].argmin()]!r}"
+                    " exactly. Is it both endogenous and an instrument? If it is exogenous, make "
+                    "it a control."
+                )

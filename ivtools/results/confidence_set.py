@@ -1,0 +1,65 @@
+"""A confidence set for one coefficient: a union of intervals and rays, perhaps empty."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from ivtools._types import Bounds
+from ivtools.results.display import Shown, number, percent
+from ivtools.results.style import label
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet(Shown):
+    """The values that a test does not reject. `bounds` is where they were sought, if limited."""
+
+    intervals: list[Bounds]
+    method: str
+    level: float
+    name: str
+    bounds: Bounds | None = None
+    details: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.intervals
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every endpoint is finite. See also `touches_bounds`."""
+        return math.isfinite(self.length)
+
+    @property
+    def length(self) -> float:
+        return float(sum(high - low for low, high in self.intervals))
+
+    @property
+    def touches_bounds(self) -> bool:
+        """Whether the set reaches the edge of the range searched, and so may go on beyond it."""
+        if self.bounds is None or self.is_empty:
+            return False
+        ends = self.intervals[0][0], self.intervals[-1][1]
+        return any(math.isfinite(a) and a == b for a, b in zip(ends, self.bounds, strict=True))
+
+    def to_text(self, digits: int = 4) -> str:
+        """The set alone, such as "(-∞, 0.1200] ∪ [3.400, ∞)"."""
+        pieces = [
+            f"{'(' if math.isinf(low) else '['}{number(low, digits)}, "
+            f"{number(high, digits)}{')' if math.isinf(high) else ']'}"
+            for low, high in self.intervals
+        ]
+        return " ∪ ".join(pieces) or "empty"
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        title = f"{percent(self.level)} {label(self.method)} confidence set for {self.name}"
+        parts: list[str | pd.DataFrame] = [f"{title}: {self.to_text()}"]
+        if self.bounds is not None:
+            edge = " The set touches these bounds and may go on beyond them."
+            low, high = map(number, self.bounds)
+            parts.append(f"Searched within bounds [{low}, {high}].{edge * self.touches_bounds}")
+        return parts

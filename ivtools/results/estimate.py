@@ -1,0 +1,101 @@
+"""A point estimate with its covariance matrix."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ivtools._types import Array
+from ivtools.errors import check_level, warn
+from ivtools.inputs.sample import Sample
+from ivtools.results.display import Shown
+from ivtools.results.hypothesis import TestResult
+from ivtools.results.style import label
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Estimate(Shown):
+    """The coefficients of the endogenous regressors. Inference is asymptotically normal."""
+
+    method: str
+    params: pd.Series
+    cov: pd.DataFrame
+    se_type: str
+    n: int
+    outcome: str
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls, method: str, sample: Sample, beta: Array, cov: Array, se_type: str, **extras: Any
+    ) -> "Estimate":
+        """The estimate on `sample`, with a warning for each variance that is not positive."""
+        names = pd.Index(sample.x_names)
+        for name in names[~(np.diagonal(cov) > 0)]:
+            warn(
+                f"The {se_type} variance estimate of {method!r} for {name!r} is negative or zero, so "
+                "it has no standard error. This is a sign of weak instruments: use a robust test."
+            )
+        params, table = pd.Series(beta, names, name="estimate"), pd.DataFrame(cov, names, names)
+        return cls(method, params, table, se_type, sample.n, sample.y_name, **extras)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """NaN where the variance estimate is not positive."""
+        variances = np.diagonal(self.cov)
+        errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+        return pd.Series(errors, self.params.index, name="std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return (2 * special.ndtr(-abs(self.params / self.std_errors))).rename("pvalue")
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        check_level(level)
+        reach = special.ndtri((1 + level) / 2) * self.std_errors
+        return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        t = (self.params / self.std_errors).rename("t")
+        columns = [self.params, self.std_errors, t, self.pvalues, self.conf_int(level)]
+        return pd.concat(columns, axis=1)
+
+    def wald_test(self, restrictions: Any, values: Any = 0.0, level: float = 0.95) -> TestResult:
+        """Test Rβ = r. For one restriction, `details["t"]` is the signed t statistic."""
+        check_level(level)
+        names = list(self.params.index)
+        R = np.atleast_2d(np.asarray(restrictions, dtype=float))
+        if R.shape[1:] != (len(names),) or np.size(values) not in (1, len(R)):
+            raise ValueError(
+                f"restrictions needs a column for each of {names}, and values one entry per row."
+            )
+        if not np.isfinite(R).all() or np.linalg.matrix_rank(R) < len(R):
+            raise ValueError("The restrictions must be finite and linearly independent.")
+        r = np.broadcast_to(np.asarray(values, dtype=float).ravel(), len(R))
+        gap, variance = R @ self.params.to_numpy() - r, R @ self.cov.to_numpy() @ R.T
+        try:
+            t = np.linalg.solve(np.linalg.cholesky(variance), gap)
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"The {self.se_type} variance estimate of {self.method!r} is not positive, so there "
+                "is no Wald test. Use a test that is robust to weak instruments."
+            ) from None
+        null = ", ".join(
+            " + ".join(n if c == 1 else f"{c:g}·{n}" for c, n in zip(row, names, strict=True) if c)
+            + f" = {value:g}"
+            for row, value in zip(R, r, strict=True)
+        )
+        details = {"estimator": self.method, "df": len(R)} | ({"t": t[0]} if len(R) == 1 else {})
+        critical, pvalue = special.chdtri(len(R), 1 - level), special.chdtrc(len(R), t @ t)
+        return TestResult("wald", null, t @ t, critical, pvalue, level, details)
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        return [
+            f"{label(self.method)} estimate for {self.outcome}, n = {self.n:,}",
+            self.tidy(),
+            f"Standard errors: {self.se_type}. The interval is at 95%.",
+            *self.notes,
+        ]

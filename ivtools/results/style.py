@@ -1,0 +1,46 @@
+"""Each method's name and colour, the same in every table and figure."""
+
+# Okabe and Ito's palette and Paul Tol's "muted" one, both made for colour-blind readers.
+# Methods that appear in one figure have different colours.
+_STYLES = {
+    "ols": ("OLS", "#999999"),
+    "2sls": ("2SLS", "#D55E00"),
+    "liml": ("LIML", "#332288"),
+    "fuller": ("Fuller", "#88CCEE"),
+    "mbtsls": ("MBTSLS", "#DDCC77"),
+    "jive": ("JIVE", "#CC79A7"),
+    "jive1": ("JIVE1", "#882255"),
+    "ijive1": ("IJIVE1", "#E69F00"),
+    "ujive": ("UJIVE", "#0072B2"),
+    "ujive2013": ("UJIVE (2013)", "#56B4E9"),
+    "hlim": ("HLIM", "#44AA99"),
+    "hful": ("HFUL", "#999933"),
+    "fejiv": ("FEJIV", "#000000"),
+    "felim": ("FELIM", "#009E73"),
+    "feful": ("FEFUL", "#AA4499"),
+    "cjive": ("CJIVE", "#117733"),
+    "post_lasso": ("Post-lasso", "#CC6677"),
+    "wald": ("Wald", "#CC79A7"),
+    "ar": ("Anderson–Rubin", "#999933"),
+    "kleibergen": ("Kleibergen K", "#88CCEE"),
+    "clr": ("CLR", "#CC6677"),
+    "mclr": ("Modified CLR", "#882255"),
+    "mclr_pretest": ("Modified CLR pre-test", "#AA4499"),
+    "mklm": ("Modified Kleibergen", "#44AA99"),
+    "jackknife_ar": ("Jackknife AR", "#0072B2"),
+    "jackknife_lm": ("Jackknife LM", "#E69F00"),
+    "orthogonal_lm": ("Orthogonalised LM", "#56B4E9"),
+    "clc": ("CLC", "#009E73"),
+    "two_step": ("Two-step", "#000000"),
+    "jackknife_k": ("Jackknife K", "#332288"),
+    "sup_score": ("Sup-score", "#DDCC77"),
+    "thresholding": ("Thresholding", "#117733"),
+}
+
+
+def label(method: str) -> str:
+    return _STYLES.get(method, (method, ""))[0]
+
+
+def color(method: str) -> str:
+    return _STYLES.get(method, ("", "#555555"))[1]
