@@ -103,7 +103,11 @@ class Column:
 
 
 def _matches(text: pd.Series, pattern: str) -> np.ndarray:
-    return text.str.fullmatch(f"(?:{pattern})").to_numpy(bool)
+    """By Arrow directly: pandas may use Python's slower engine, which has more digits."""
+    import pyarrow
+    from pyarrow.compute import match_substring_regex
+
+    return np.array(match_substring_regex(pyarrow.array(text), f"^(?:{pattern})$"), dtype=bool)
 
 
 def _floats(digits: pd.Series) -> pd.Series:

@@ -78,7 +78,7 @@ def tabulate(rows: Iterable[Row], options: Options) -> pd.DataFrame:
     body = _checked(itertools.chain(sample[position + 1 :], rows), number, heading, options.footer)
     blocks = []
     # In blocks, because Python's strings take several times the memory of Arrow's.
-    while block := list(itertools.islice(body, 20_000)):
+    while block := list(itertools.islice(body, 2000)):
         numbers, fields = zip(*block, strict=True)
         texts = {names[place]: [row[place] for row in fields] for place in wanted}
         blocks.append(pd.DataFrame(texts, index=list(numbers), dtype=cells.TEXT))

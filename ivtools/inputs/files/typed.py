@@ -86,9 +86,9 @@ def _settle(frame: pd.DataFrame, options: Options, labels: dict[str, Labels]) ->
             doubtful.append(name)
     if doubtful:
         warn(
-            f"{doubtful} hold numbers, but as text or with a label for every value. They were read "
-            "as categories, and enter a formula as dummies. Confirm with categorical=, or name "
-            "those that are quantities, such as years of schooling, in numeric=."
+            f"The columns {doubtful} have a label for every value, or hold numbers as text. They "
+            "were read as categories, and enter a formula as dummies. Confirm with categorical=, "
+            "or name those that are quantities, such as years of schooling, in numeric=."
         )
     return pd.DataFrame(result)
 
