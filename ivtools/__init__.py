@@ -9,6 +9,7 @@ from ivtools.model import Model
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
+from ivtools.results.report import Report
 
 if TYPE_CHECKING:
     from ivtools import datasets, simulation
@@ -20,6 +21,7 @@ __all__ = [
     "Estimate",
     "IVWarning",
     "Model",
+    "Report",
     "TestResult",
     "datasets",
     "read_table",

@@ -10,6 +10,7 @@ import numpy as np
 
 from ivtools._types import Bounds
 from ivtools.errors import check_choice, check_level, suggest
+from ivtools.inference.hypotheses import inverted
 from ivtools.inference.procedure import Procedure
 from ivtools.inference.validity import cluster_cautions
 from ivtools.regression import Regression
@@ -91,6 +92,19 @@ def procedure(
     built = build(regression, level, **options)
     built.cautions.update(cluster_cautions(regression))
     return built
+
+
+def confidence_set(
+    regression: Regression, method: str, level: float, options: dict[str, Any]
+) -> Any:
+    if regression.n_endogenous == 1:
+        bounds = None if options.get("bounds") is None else check_bounds(options["bounds"])
+        return inverted(procedure(regression, method, level, options), method, level, bounds)
+    from ivtools.inference.region import joint_region
+
+    options = dict(options)
+    bounds, grid = options.pop("bounds", None), options.pop("grid", 41)
+    return joint_region(procedure(regression, method, level, options), method, level, bounds, grid)
 
 
 def obstacle(regression: Regression, method: Method) -> tuple[str, str] | None:

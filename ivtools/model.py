@@ -1,17 +1,23 @@
 """The front door."""
 
-from typing import Any
+from typing import Any, Literal
+
+import pandas as pd
 
 from ivtools import methods
 from ivtools.errors import warn
-from ivtools.inference.hypotheses import inverted, result_at
+from ivtools.inference.hypotheses import result_at
+from ivtools.inference.moments import Variance
+from ivtools.inference.strength import diagnose
 from ivtools.inference.validity import cluster_cautions
 from ivtools.inputs.sample import Sample, build_sample
 from ivtools.methods import EstimatorName, TestName
 from ivtools.regression import Regression
-from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.reporting.build import build_report
+from ivtools.results.diagnostics import Diagnostics
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
+from ivtools.results.report import Report
 
 
 class Model:
@@ -80,11 +86,41 @@ class Model:
         procedure = methods.procedure(self._regression, method, level, options)
         return result_at(procedure, method, level, beta0)
 
-    def confidence_set(
-        self, method: TestName, *, level: float = 0.95, **options: Any
-    ) -> ConfidenceSet:
-        """The values of β that the test does not reject, within `bounds=(low, high)` if given."""
-        bounds = options.get("bounds")
-        bounds = None if bounds is None else methods.check_bounds(bounds)
-        procedure = methods.procedure(self._regression, method, level, options)
-        return inverted(procedure, method, level, bounds)
+    def confidence_set(self, method: TestName, *, level: float = 0.95, **options: Any) -> Any:
+        """The values of β that the test does not reject, within `bounds=(low, high)` if given.
+
+        One endogenous regressor gives a `ConfidenceSet`. Two give a `ConfidenceRegion`, found on
+        `grid` points a side, with a pair of `bounds` for each.
+        """
+        return methods.confidence_set(self._regression, method, level, options)
+
+    def diagnostics(
+        self, *, variance: Variance | None = None, many_controls: bool = False, exact: bool = False
+    ) -> Diagnostics:
+        """The design's size, ranks, leverage and strength. The options are those of F̃."""
+        return diagnose(self._regression, variance, many_controls, exact)
+
+    def overidentification(
+        self, method: Literal["jackknife", "sargan"] = "jackknife", *, level: float = 0.95
+    ) -> TestResult:
+        """Test that all the instruments agree on one β."""
+        from ivtools.inference.overidentification import overidentification
+
+        return overidentification(self._regression, method, level)
+
+    def lasso_path(self) -> pd.DataFrame:
+        """The first-stage F of the instruments that the lasso selects, at each penalty."""
+        from ivtools.estimators.post_lasso import lasso_path
+
+        return lasso_path(self._regression)
+
+    def report(self, *, level: float = 0.95) -> Report:
+        """The estimates and sets that suit the design, with one set recommended and why."""
+        return build_report(self._regression, level)
+
+    def __repr__(self) -> str:
+        sample = self._sample
+        return (
+            f"<Model of {sample.y_name} on {', '.join(sample.x_names)}: {sample.n:,} rows, "
+            f"{len(sample.z.names):,} instrument columns>"
+        )

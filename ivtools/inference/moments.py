@@ -29,6 +29,10 @@ from ivtools.regression import Regression
 Variance = Literal["cross_fit", "standard"]
 
 
+class NothingToCompare(ValueError):
+    """The design leaves a jackknife no pair of rows, or of clusters."""
+
+
 class Gamma(NamedTuple):
     """Covariances of (Q_ee, Q_xe, Q_xx), in Lim, Wang and Zhang's letters."""
 
@@ -158,7 +162,7 @@ def _products(first: Array, second: Array) -> Array:
 
 def _check_linked(size_of_pairs: float, size_of_all: float, unit: str) -> None:
     if not size_of_pairs > 1e-10 * size_of_all:
-        raise ValueError(
+        raise NothingToCompare(
             f"The instruments do not link any two {unit}, so a jackknife test has nothing to "
             "compare. Each instrument (each judge, say) must appear in several."
         )

@@ -1,0 +1,41 @@
+"""A model's diagnostics: its size, and the strength of its instruments."""
+
+import numpy as np
+
+from ivtools.errors import warn
+from ivtools.inference.moments import NothingToCompare, Variance, jackknife_moments
+from ivtools.inference.two_step import f_tilde
+from ivtools.inference.validity import partialling_bias
+from ivtools.regression import Regression
+from ivtools.results.diagnostics import Diagnostics
+
+
+def diagnose(
+    regression: Regression, variance: Variance | None, many_controls: bool, exact: bool
+) -> Diagnostics:
+    regression.check_identified()
+    sample, design = regression.sample, regression.design
+    K, first_stage_f, jackknife_f = design.instruments.rank, None, None
+    if design.residual_df > 0:
+        explained = np.sum(regression.projected[:, 1:] ** 2, axis=0) / K
+        unexplained = np.sum(regression.residuals[:, 1:] ** 2, axis=0) / design.residual_df
+        first_stage_f = float(np.min(explained / unexplained))
+    if design.residual_df > 0 and regression.n_endogenous == 1:
+        try:
+            jackknife_f = f_tilde(jackknife_moments(regression, variance, many_controls, exact))
+        except NothingToCompare as error:
+            warn(f"There is no F̃. {error}")
+    return Diagnostics(
+        n=sample.n,
+        n_dropped=sample.n_dropped,
+        n_endogenous=regression.n_endogenous,
+        n_instruments=K,
+        n_controls=design.controls.rank,
+        n_collinear_instruments=len(sample.z.names) - K,
+        n_collinear_controls=design.n_control_columns - design.controls.rank,
+        n_clusters=sample.n_clusters,
+        first_stage_f=first_stage_f,
+        f_tilde=jackknife_f,
+        max_leverage=float(design.instruments.diagonal.max()),
+        partialling_bias=partialling_bias(regression),
+    )

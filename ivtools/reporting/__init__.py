@@ -1,0 +1,1 @@
+"""The report: which methods suit a design, their results, and what to make of them."""
