@@ -1,0 +1,95 @@
+"""Kleibergen's K test, and Hansen, Hausman and Newey's version for many instruments."""
+
+import numpy as np
+from numpy.polynomial import polynomial
+from scipy import special
+
+from ivtools._types import Array
+from ivtools.inference.homoskedastic import canonical, from_t, null_vector, orthonormal
+from ivtools.inference.procedure import Decision, Procedure, chi_squared, roots
+from ivtools.regression import Regression
+
+
+class Kleibergen(Procedure):
+    """K = m·e′P*e/e′Me against χ², where P* projects on PX̃ and X̃ = x − e·e′Mx/e′Me.
+
+    K is zero where the likelihood is least as well as where it is greatest, so the set often has
+    a second piece far from the estimate.
+    """
+
+    def __init__(self, regression: Regression, level: float) -> None:
+        super().__init__(regression, level)
+        self.canonical = canonical(regression)
+
+    def decide(self, beta0: Array) -> Decision:
+        direction = self.canonical.direction(beta0)
+        root = np.sqrt(self.canonical.eigenvalues)
+        score = root * direction
+        if self.regression.design.instruments.rank > len(beta0):  # otherwise P* is P
+            others = np.linalg.qr(direction[:, None], "complete")[0][:, 1:]
+            score = score @ np.linalg.qr(root[:, None] * others)[0]
+        return chi_squared(score @ score, len(beta0), self.level, {})
+
+    def landmarks(self) -> Array:
+        """K = LR·(λ_max − λ_min − LR)/(λ_max − LR), so the ends solve a quadratic in LR."""
+        (low, high), critical = self.canonical.eigenvalues, special.chdtri(1, 1 - self.level)
+        middle = (high - low + critical) / 2
+        larger = middle + np.sqrt(max(middle**2 - critical * high, 0))
+        return self.canonical.where(np.array([critical * high / larger, middle, larger]))
+
+
+class ModifiedKleibergen(Procedure):
+    """(e′PX̃)²/(Σ_B + 2A + B) against χ²(1), where X̃ = x − e·e′x/e′e.
+
+    With α = e′Pe/e′e and V = MX̃, Bekker's variance is Σ_B = σ²[(1 − α)²X̃′PX̃ + α²V′V]. The other
+    terms allow for errors that are not normal. With T = n − p and d_i = P_ii − (K/T)(M_W)_ii,
+
+        A = d′PX̃ · Σ e_i²V_i / T,     B = d′d · Σ (e_i² − σ²)V_i² / Σ M_ii².
+
+    A holds PX̃, not Px: the two agree in the limit under the null, and with Px the variance would
+    grow without bound in β₀ and leave a ray in every set.
+    """
+
+    def __init__(self, regression: Regression, level: float) -> None:
+        super().__init__(regression, level)
+        self.canonical = canonical(regression)
+        design, change = regression.design, orthonormal(regression)
+        data, fitted = regression.partialled @ change, regression.projected @ change
+        left = data - fitted
+        self.size = regression.n - design.controls.rank
+        P, M_W = design.instruments.diagonal, 1 - design.controls.diagonal
+        d = P - design.instruments.rank / self.size * M_W
+        squares, left_squares = ((a[:, :, None] * a[:, None]).reshape(-1, 4) for a in (data, left))
+        self.explained, self.unexplained = fitted.T @ fitted, left.T @ left
+        self.imbalance, self.third = d @ fitted / self.size, squares.T @ left
+        self.spread, self.fourth = d @ d / np.sum((M_W - P) ** 2), squares.T @ left_squares
+
+    def _terms(self, e: Array) -> tuple[float, float, float]:
+        """The score, Bekker's variance and the full one, for a unit vector of coefficients."""
+        x = np.array([-e[1], e[0]])
+        sigma2, alpha, vv = 1 / (self.size - 1), e @ self.explained @ e, x @ self.unexplained @ x
+        bekker = sigma2 * ((1 - alpha) ** 2 * (x @ self.explained @ x) + alpha**2 * vv)
+        ee, xx = np.outer(e, e).ravel(), np.outer(x, x).ravel()
+        A = (self.imbalance @ x) * (ee @ self.third @ x)
+        B = self.spread * (ee @ self.fourth @ xx - sigma2 * vv)
+        return e @ self.explained @ x, bekker, bekker + 2 * A + B
+
+    def decide(self, beta0: Array) -> Decision:
+        score, bekker, variance = self._terms(null_vector(self.regression, beta0))
+        name = "corrected" if variance > 0 else "bekker"
+        if variance <= 0:
+            variance = bekker
+            self.cautions.add(
+                "The corrected variance estimate is negative at some values tested; Bekker's "
+                "stands in for it there."
+            )
+        return chi_squared(score**2 / variance, 1, self.level, {"variance": name})
+
+    def landmarks(self) -> Array:
+        """Times (1 + t²)³, the squared score and the variances are polynomials of degree six."""
+        t, critical = np.linspace(-1.5, 1.5, 7), special.chdtri(1, 1 - self.level)
+        terms = [self._terms(np.array([1, -each]) / np.hypot(1, each)) for each in t]
+        score, bekker, full = np.transpose(terms)
+        values = np.array([full, score**2 - critical * full, score**2 - critical * bekker])
+        fitted = polynomial.polyfit(t, (values * (1 + t**2) ** 3).T, 6)
+        return np.r_[from_t(self.regression, roots(*fitted.T)), self.canonical.where(np.empty(0))]
