@@ -1,0 +1,23 @@
+"""Monte Carlo studies: the papers' designs or your own, on one core or a cluster."""
+
+from ivtools.simulation import designs
+from ivtools.simulation.comparison import compare
+from ivtools.simulation.plots import plot_power
+from ivtools.simulation.replicating import replicate
+from ivtools.simulation.replications import generator
+from ivtools.simulation.runner import run
+from ivtools.simulation.store import load
+from ivtools.simulation.studies import STUDIES
+from ivtools.simulation.summaries import summarize
+
+__all__ = [
+    "STUDIES",
+    "compare",
+    "designs",
+    "generator",
+    "load",
+    "plot_power",
+    "replicate",
+    "run",
+    "summarize",
+]

@@ -1,0 +1,54 @@
+"""Set a study's results beside the published ones."""
+
+import os
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ivtools.simulation.summaries import MEASURES
+
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
+_SHARES = ["rejection", "coverage", "unbounded"]
+
+
+def compare(ours: Table, published: Table) -> pd.DataFrame:
+    """A row per published cell that `ours` covers. Each is a DataFrame or the path of a CSV file.
+
+    z is the difference over its standard error, which combines our Monte Carlo error, the paper's
+    and its rounding. The papers print no standard errors: for a share both come from the pooled
+    share, and otherwise the paper's is ours at its number of replications. `agrees` is |z| ≤ 3.
+    """
+    ours = ours if isinstance(ours, pd.DataFrame) else pd.read_csv(ours)
+    published = published if isinstance(published, pd.DataFrame) else pd.read_csv(published)
+    if not {"measure", "value", "decimals", "replications"} <= set(published):
+        raise ValueError("`published` must be a table of simulated cells from data/published.")
+    if not {"method", "replications", "failed"} <= set(ours):
+        raise ValueError("`ours` must come from `replicate`, or from data/replicated.")
+    keys = [name for name in published if name in ours and name != "replications"]
+    if ours.duplicated(keys).any():
+        raise ValueError(
+            f"Several of our rows share one {', '.join(keys)}: select one value of each other "
+            "parameter, and of β₀."
+        )
+    long = pd.concat(
+        ours[[*keys, "replications", "failed"]].assign(
+            measure=name, ours=ours[name], se=ours[f"{name}_se"]
+        )
+        for name in MEASURES
+        if name in ours
+    )
+    names = {"value": "published", "replications": "published_replications"}
+    cells = published.rename(columns=names).merge(long.dropna(subset="ours"), on=[*keys, "measure"])
+
+    mine, theirs = cells["replications"] - cells["failed"], cells["published_replications"]
+    pooled = (mine * cells["ours"] + theirs * cells["published"]) / (mine + theirs)
+    one_draw = (pooled * (1 - pooled)).where(
+        cells["measure"].isin(_SHARES), mine * cells["se"] ** 2
+    )
+    variance = one_draw * (1 / mine + 1 / theirs) + 10.0 ** (-2 * cells["decimals"]) / 12
+    cells["z"] = (cells["ours"] - cells["published"]) / np.sqrt(variance)
+    cells["agrees"] = cells["z"].abs() <= 3
+    last = ["published", "ours", "se", "z", "agrees", "replications", "failed"]
+    labels = [name for name in published if name not in (*names, "decimals")]
+    return cells[labels + last]

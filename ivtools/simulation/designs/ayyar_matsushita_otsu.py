@@ -1,0 +1,46 @@
+"""The design of Ayyar, Matsushita and Otsu (2025)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivtools.model import Model
+from ivtools.simulation.designs.parts import check_range, correlated_normals
+from ivtools.simulation.plan import check_count
+
+
+@dataclass(frozen=True)
+class StaigerStock:
+    """Normal errors and k instruments, a constant among them (section 4.2).
+
+    y = βx + u and x = Zπ + v, with unit variances and correlation `rho`. π has equal entries,
+    scaled in each sample so that π′Z′Zπ is `delta2`, or a uniform draw from `delta2` to
+    `delta2 + spread` (Figure 4). With probability `heteroskedastic`, both errors of a sample are
+    multiplied by |Zπ|, scaled to a mean square of one (Figure 3; the paper gives no form).
+    """
+
+    rho: float = 0.2
+    delta2: float = 30
+    k: int = 30
+    n: int = 100
+    spread: float = 0.0
+    heteroskedastic: float = 0.0
+    beta: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_range("rho", self.rho, -1, 1)
+        check_range("delta2", self.delta2, 0)
+        check_range("spread", self.spread, 0)
+        check_range("heteroskedastic", self.heteroskedastic, 0, 1)
+        check_count("k", self.k, least=1)
+        check_count("n", self.n, least=self.k + 2)
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        z = np.column_stack([np.ones(self.n), rng.standard_normal((self.n, self.k - 1))])
+        direction = z.sum(axis=1) / np.linalg.norm(z.sum(axis=1))
+        errors = correlated_normals(rng, self.n, self.rho)
+        if rng.random() < self.heteroskedastic:
+            errors *= np.sqrt(self.n) * np.abs(direction)
+        u, v = errors
+        x = np.sqrt(self.delta2 + self.spread * rng.random()) * direction + v
+        return Model(self.beta * x + u, x, z, intercept=False)

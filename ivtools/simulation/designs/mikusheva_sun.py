@@ -1,0 +1,136 @@
+"""The designs of Mikusheva and Sun (2022)."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ivtools import datasets
+from ivtools.errors import check_choice
+from ivtools.model import Model
+from ivtools.simulation.designs.parts import check_range, correlated_normals
+from ivtools.simulation.plan import check_count
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Equal groups as instruments, for the cross-fit variance against the standard one.
+
+    x = π_group + v and y = βx + e, with standard normal errors of correlation `rho`. `strength` is
+    μ²/√K, where μ² = Σ_{i≠j} P_ij Π_i Π_j. A "sparse" first stage puts all of it in one group,
+    which inflates the standard variance under the alternative; a "dense" one spreads it evenly.
+    The comparison is that of the paper's section 3.1; the numbers are our choice.
+    """
+
+    first_stage: str = "sparse"
+    strength: float = 2.5
+    groups: int = 40
+    group_size: int = 5
+    rho: float = 0.2
+    beta: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("first_stage", self.first_stage, ["sparse", "dense"])
+        check_count("groups", self.groups, least=1)
+        check_count("group_size", self.group_size, least=2)
+        check_range("strength", self.strength, 0)
+        check_range("rho", self.rho, -1, 1)
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        relevant = 1 if self.first_stage == "sparse" else self.groups
+        pi = np.sqrt(self.strength * np.sqrt(self.groups) / (relevant * (self.group_size - 1)))
+        n = self.groups * self.group_size
+        e, v = correlated_normals(rng, n, self.rho)
+        x = pi * (np.arange(n) < relevant * self.group_size) + v
+        return self._instruments.with_outcomes(self.beta * x + e, x)
+
+    @cached_property
+    def _instruments(self) -> Model:
+        z = np.repeat(np.eye(self.groups), self.group_size, axis=0)
+        return _fix(z, intercept=False)
+
+
+@dataclass(frozen=True)
+class CalibratedCensus:
+    """Schooling and wages calibrated to the 1980 census (section 8.1; Lim et al., section 5.2).
+
+    s ~ Poisson(μ), μ = max(1, γ₀ + γ′Z + κν) and y = ȳ + βs + ω(ν + 0.1ε), with κ = 1.7 and ω the
+    standard deviation of the LIML residuals in the row's quarter-year-state cell. `dgp=2` is Lim
+    et al.'s second design: κ = 2.7 and s = ⌊Poisson(2μ)/2⌋. The `n` men, chosen once by `sample`,
+    and their instruments stay fixed. An instrument that covers fewer than five of them is left out.
+    `simulated` calibrates to `datasets.simulated_census` instead, and needs no download.
+    """
+
+    n: int = 4923
+    dgp: int = 1
+    beta: float = 0.1
+    sample: int = 0
+    simulated: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("dgp", self.dgp, [1, 2])
+        check_count("n", self.n, least=200)
+        # Calibrate here: missing data then fails once, and workers need no copy of the census.
+        self._men  # noqa: B018
+
+    def __call__(self, rng: np.random.Generator) -> Model:
+        schooling, wage, omega = self._men[["schooling", "wage", "omega"]].to_numpy().T
+        nu, epsilon = rng.standard_normal((2, self.n))
+        mu = np.maximum(1, schooling + (1.7 if self.dgp == 1 else 2.7) * nu)
+        x = (rng.poisson(mu) if self.dgp == 1 else rng.poisson(2 * mu) // 2).astype(float)
+        y = wage + self.beta * x + omega * (nu + 0.1 * epsilon)
+        return self._instruments.with_outcomes(y, x)
+
+    @cached_property
+    def _men(self) -> pd.DataFrame:
+        cells = _calibrate(self.simulated)
+        everyone = np.repeat(np.arange(len(cells)), cells["men"])
+        check_range("n", self.n, 200, len(everyone))
+        return cells.iloc[np.random.default_rng(self.sample).permutation(everyone)[: self.n]]
+
+    @cached_property
+    def _instruments(self) -> Model:
+        z = _quarter_dummies(self._men)
+        return _fix(z[:, z.sum(axis=0) >= 5], intercept=True)
+
+
+def _fix(z: np.ndarray | sparse.csc_array, intercept: bool) -> Model:
+    """A model that only lends its instruments: `with_outcomes` replaces these outcomes."""
+    y, x = np.random.default_rng(0).standard_normal((2, z.shape[0]))
+    return Model(y, x, z, intercept=intercept)
+
+
+def _quarter_dummies(rows: pd.DataFrame) -> sparse.csc_array:
+    """Quarters 2 to 4 by year (bar the first) and by state: 180 columns on the census."""
+    quarter, year, state = rows[["quarter", "year", "state"]].to_numpy().T
+    blocks = []
+    for group, first in ((year, 1), (state, 0)):
+        (kept,) = np.nonzero((quarter > 0) & (group >= first))
+        columns = 3 * (group[kept] - first) + quarter[kept] - 1
+        shape = len(rows), columns.max() + 1
+        blocks.append(sparse.csc_array((np.ones(len(kept)), (kept, columns)), shape=shape))
+    return sparse.hstack(blocks, format="csc")
+
+
+@cache
+def _calibrate(simulated: bool) -> pd.DataFrame:
+    """A row per quarter-year-state cell: its men, γ₀ + γ′Z, ȳ and ω."""
+    census = datasets.simulated_census() if simulated else datasets.angrist_krueger()
+    keys = {"quarter": "qob", "year": "yob", "state": "sob"}
+    men = pd.DataFrame(
+        {key: pd.factorize(census[name], sort=True)[0] for key, name in keys.items()}
+    )
+    y, x = census["lwage"].to_numpy(float), census["education"].to_numpy(float)
+    year_state = men.groupby(["year", "state"]).ngroup()
+    liml = Model(y, x, _quarter_dummies(men), fixed_effects=year_state).fit("liml")
+    net = pd.Series(y - x * liml.params.iloc[0])
+    men = men.assign(x=x, squares=(net - net.groupby(year_state).transform("mean")) ** 2)
+    cells = men.groupby(list(keys), as_index=False).agg(
+        men=("x", "size"), x=("x", "mean"), variance=("squares", "mean")
+    )
+    z = np.column_stack([np.ones(len(cells)), _quarter_dummies(cells).toarray()])
+    root = np.sqrt(cells["men"].to_numpy())
+    gamma = np.linalg.lstsq(z * root[:, None], cells["x"] * root)[0]
+    return cells.assign(schooling=z @ gamma, wage=net.mean(), omega=np.sqrt(cells["variance"]))

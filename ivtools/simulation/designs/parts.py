@@ -1,0 +1,24 @@
+"""Draws and checks that several designs share."""
+
+from numbers import Real
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+
+def correlated_normals(rng: np.random.Generator, n: int, rho: float) -> np.ndarray:
+    """Two rows of n standard normals, with correlation rho."""
+    first, other = rng.standard_normal((2, n))
+    return np.array([first, rho * first + np.sqrt(1 - rho**2) * other])
+
+
+def toeplitz_normals(rng: np.random.Generator, n: int, base: float) -> np.ndarray:
+    """n rows of ten standard normals, with covariance base^−|j − k|."""
+    root = np.linalg.cholesky(toeplitz(base ** -np.arange(10.0)))
+    return rng.standard_normal((n, 10)) @ root.T
+
+
+def check_range(name: str, value: float, low: float, high: float = np.inf) -> None:
+    if not (isinstance(value, Real) and np.isfinite(value) and low <= value <= high):
+        span = f"from {low} to {high}" if high < np.inf else f"of at least {low}"
+        raise ValueError(f"{name} is a number {span}; got {value!r}.")

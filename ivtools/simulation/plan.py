@@ -1,0 +1,152 @@
+"""What to compute in each replication: the caller's arguments, checked and labelled."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ivtools.errors import check_choice, check_level
+
+Design: TypeAlias = Callable[[np.random.Generator], Any]
+Method: TypeAlias = str | tuple[str, Mapping[str, Any]] | Callable[..., Any]
+Methods: TypeAlias = Method | Iterable[Method] | Mapping[str, Method]
+
+
+@dataclass(frozen=True)
+class Call:
+    """A method of the library with its options, or a function of the caller's."""
+
+    method: str | Callable[..., Any]
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Plan:
+    design: Design
+    tests: dict[str, Call]
+    estimators: dict[str, Call]
+    diagnostics: dict[str, Call]
+    sets: list[str]
+    details: list[str]
+    beta0: np.ndarray  # a row per hypothesis, a column per endogenous regressor
+    level: float
+    seed: int
+
+    @property
+    def beta0_columns(self) -> list[str]:
+        return ["beta0", *(f"beta0_{j + 1}" for j in range(1, self.beta0.shape[1]))]
+
+
+def make_plan(
+    design: Design,
+    tests: Methods,
+    estimators: Methods,
+    diagnostics: Methods,
+    sets: bool | str | Iterable[str],
+    details: str | Iterable[str],
+    beta0: Any,
+    level: float,
+    seed: int,
+) -> Plan:
+    from ivtools.methods import ESTIMATORS, TESTS
+
+    if isinstance(design, type):
+        raise ValueError(f"design is a class: pass an instance, such as {design.__name__}().")
+    if not callable(design):
+        raise ValueError(
+            "design is a function from a NumPy Generator to a Model; "
+            f"got a {type(design).__name__}."
+        )
+    check_level(level)
+    check_count("seed", seed, least=0)
+    calls = (
+        _labelled("test", tests, TESTS),
+        _labelled("estimator", estimators, ESTIMATORS),
+        _labelled("diagnostic", diagnostics, None),
+    )
+    labels = [label for group in calls for label in group]
+    if not labels:
+        raise ValueError("Nothing to simulate: name some tests, estimators or diagnostics.")
+    _check_distinct(labels)
+    inverted = _inverted(sets, calls[0])
+    return Plan(design, *calls, inverted, _listed(details), _hypotheses(beta0), level, int(seed))
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} is a whole number, at least {least}; got {value!r}.")
+
+
+def _listed(names: str | Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _check_distinct(labels: list[str]) -> None:
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(
+                f"Two methods are labelled {label!r}. Pass a mapping from labels to methods."
+            )
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], Mapping)
+
+
+def _labelled(kind: str, methods: Any, known: Iterable[str] | None) -> dict[str, Call]:
+    if isinstance(methods, Mapping):
+        return {str(label): _call(kind, method, known) for label, method in methods.items()}
+    if isinstance(methods, str) or _is_pair(methods) or not isinstance(methods, Iterable):
+        methods = [methods]
+    calls = [_call(kind, method, known) for method in methods]
+    labels = [_label(call) for call in calls]
+    _check_distinct(labels)
+    return dict(zip(labels, calls, strict=True))
+
+
+def _call(kind: str, method: Any, known: Iterable[str] | None) -> Call:
+    name, options = method if _is_pair(method) else (method, {})
+    if isinstance(name, str):
+        if known is not None:
+            check_choice(kind, name, known)
+    elif not callable(name):
+        raise ValueError(
+            f"Give each {kind} as a name, a (name, options) pair or a function; got {method!r}."
+        )
+    return Call(name, dict(options))
+
+
+def _label(call: Call) -> str:
+    method = call.method
+    name = method if isinstance(method, str) else getattr(method, "__name__", "function")
+    options = ", ".join(f"{key}={value}" for key, value in call.options.items())
+    return f"{name}({options})" if options else name
+
+
+def _inverted(sets: bool | str | Iterable[str], tests: dict[str, Call]) -> list[str]:
+    labels = (list(tests) if sets else []) if isinstance(sets, bool) else _listed(sets)
+    for label in labels:
+        check_choice("test label in sets:", label, tests)
+        if callable(tests[label].method):
+            raise ValueError(f"sets: {label!r} is a function, and only a named test has a set.")
+    return labels
+
+
+def _hypotheses(beta0: Any) -> np.ndarray:
+    try:
+        values = np.array(beta0, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim > 2 or not values.size or not np.isfinite(values).all():
+        raise ValueError(
+            "beta0 is a finite number, a list of them, or a list of vectors for a model with "
+            f"several endogenous regressors; got {beta0!r}."
+        )
+    values = values if values.ndim == 2 else values.reshape(-1, 1)
+    if len(np.unique(values, axis=0)) < len(values):
+        raise ValueError(
+            "beta0 lists a hypothesis twice. For one hypothesis on two regressors, "
+            "pass a list that holds one vector: [(0, 0)]."
+        )
+    return values

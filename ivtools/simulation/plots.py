@@ -1,0 +1,101 @@
+"""Power curves."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ivtools.errors import check_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_AXES = {
+    "beta0": r"$\beta_0$",
+    "delta": r"$\beta - \beta_0$",
+    "rejection": "Rejection rate",
+    "adjusted_rejection": "Size-adjusted power",
+}
+_DASHES = ["-", "--", "-.", ":"]
+
+
+def plot_power(
+    summary: pd.DataFrame,
+    *,
+    x: str = "beta0",
+    y: str = "rejection",
+    by: str | Iterable[str] = (),
+    level: float = 0.95,
+) -> "Figure":
+    """Draw a curve per method from `summarize` or `replicate`, and a panel per value of `by`.
+
+    Bands span two Monte Carlo standard errors on each side. A grey line marks the nominal size.
+    """
+    import matplotlib.pyplot as plt
+
+    by = [by] if isinstance(by, str) else list(by)
+    if "replication" in summary:
+        raise ValueError("plot_power draws a summary: pass summarize(results, beta).")
+    for column in ["method", x, y, *by]:
+        check_choice("column", column, summary.columns)
+    summary = summary.dropna(subset=[x, y])
+    if summary.empty:
+        raise ValueError(f"The summary has no row with both {x} and {y}.")
+    if summary.duplicated([*by, "method", x]).any():
+        raise ValueError(
+            f"A method has several values at one {x}. Name the columns that tell the designs "
+            "apart in `by`."
+        )
+    panels = list(summary.groupby(by, sort=False)) if by else [((), summary)]
+    columns = len(panels) if len(panels) < 4 else 3 if len(panels) % 3 == 0 else 2
+    rows = -(-len(panels) // columns)
+    size = (3.6 * columns + 2.2, 2.7 * rows + 0.5)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    styles = _styles(summary["method"].unique())
+    is_rate = y.endswith("rejection")
+    lines = {}
+    for ax, (key, panel) in zip(axes.flat, panels, strict=False):
+        for method, curve in panel.sort_values(x).groupby("method"):
+            (lines[method],) = ax.plot(curve[x], curve[y], **styles[method])
+            band = 2 * curve.get(f"{y}_se", np.nan)
+            shade = {"color": styles[method]["color"], "alpha": 0.12, "linewidth": 0}
+            ax.fill_between(curve[x], curve[y] - band, curve[y] + band, **shade)
+        if is_rate:
+            ax.axhline(1 - level, color="0.6", linewidth=0.8, zorder=0)
+            ax.set_ylim(0, 1.02)
+        title = ", ".join(f"{name} = {value}" for name, value in zip(by, key, strict=True))
+        ax.set_title(title, fontsize="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+    for ax in axes.flat[len(panels) :]:
+        ax.remove()
+    for ax in figure.axes[-columns:]:
+        ax.set_xlabel(_AXES.get(x, x))
+    for ax in axes[:, 0]:
+        ax.set_ylabel(_AXES.get(y, y))
+    handles = [lines[method] for method in styles]
+    figure.legend(handles=handles, loc="outside right center", frameon=False)
+    return figure
+
+
+def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """A method keeps its colour in every plot; its variants, such as clc_pp, differ by dashes."""
+    from ivtools.methods import ESTIMATORS, TESTS
+    from ivtools.results import style
+
+    styles: dict[str, dict[str, Any]] = {}
+    for position, name in enumerate(labels):
+        known = [m for m in (*TESTS, *ESTIMATORS) if f"{name}_".startswith((f"{m}_", f"{m}("))]
+        method = max(known, key=len, default=None)
+        color, text = f"C{position}", name
+        if method:
+            variant = name.removeprefix(method).strip("_()").replace("_", " ")
+            color, text = (
+                style.color(method),
+                ", ".join(filter(None, [style.label(method), variant])),
+            )
+        alike = sum(each["color"] == color for each in styles.values())
+        styles[name] = {"color": color, "label": text, "linestyle": _DASHES[alike % len(_DASHES)]}
+    return styles

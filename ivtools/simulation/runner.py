@@ -1,0 +1,133 @@
+"""Run a design's replications in chunks, on whichever joblib back end is active."""
+
+import os
+import pickle
+import time
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ivtools.errors import warn
+from ivtools.simulation.plan import Design, Methods, Plan, check_count, make_plan
+from ivtools.simulation.replications import compute
+from ivtools.simulation.store import combine, resume, save
+
+# Long enough to hide the cost of a file and a message; a killed worker loses no more than this.
+_CHUNK_SECONDS = 1.0
+
+
+def run(
+    design: Design,
+    *,
+    tests: Methods = (),
+    estimators: Methods = (),
+    beta0: Any,
+    replications: int,
+    seed: int,
+    n_jobs: int = 1,
+    store: str | os.PathLike[str] | None = None,
+    level: float = 0.95,
+    sets: bool | str | Iterable[str] = False,
+    diagnostics: Methods = (),
+    details: str | Iterable[str] = (),
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Simulate tests and estimators: a row per replication, method and β₀.
+
+    design: a function from a NumPy `Generator` to a `Model`. Replication r draws from its own
+        stream, `generator(seed, r)`, so the numbers do not depend on workers or interruptions.
+    tests, estimators: names, `(name, options)` pairs or functions, in a list or in a mapping from
+        labels. A function takes `(model, beta0)` and returns a test result, or takes the model and
+        returns an estimate. An estimator's rows hold its t-test and the length of its interval.
+    beta0: a number or a list. One sample serves all methods and all β₀.
+    n_jobs: worker processes, -1 for every core. Inside `joblib.parallel_config(backend="dask")`
+        the cluster does the work.
+    store: a folder that keeps finished replications. The same call resumes it, and more
+        `replications` extend it. A store made with other settings is refused.
+    sets: the labels of tests to invert as well, or True for all. Fills `length`.
+    diagnostics: fields of `Model.diagnostics()` or functions of the model. Fills `estimate`.
+    details: keys of the tests' `details` to keep, as numeric columns `details.<key>`.
+
+    A step that fails leaves its message in `error` and nothing in `reject`; one warning counts
+    them. The methods' own warnings go to the column `warning`.
+    """
+    from tqdm import tqdm
+
+    plan = make_plan(design, tests, estimators, diagnostics, sets, details, beta0, level, seed)
+    check_count("replications", replications, least=1)
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
+        raise ValueError(f"n_jobs is a number of workers, or -1 for every core; got {n_jobs!r}.")
+    folder = None if store is None else Path(store).expanduser()
+    chunks = [] if folder is None else resume(folder, plan)
+    done = {number for chunk in chunks for number in chunk["replication"].tolist()}
+    missing = [number for number in range(replications) if number not in done]
+
+    hidden = {} if progress else {"disable": True}  # Left unset, TQDM_DISABLE decides.
+    initial = replications - len(missing)
+    with tqdm(total=replications, initial=initial, delay=2, leave=False, **hidden) as bar:
+        for chunk in _work_through(plan, missing, n_jobs):
+            if folder is not None:
+                save(folder, chunk)
+            chunks.append(chunk)
+            bar.update(chunk["replication"].nunique())
+
+    results = combine(chunks)
+    results = results[results["replication"] < replications]
+    failed = results[results["error"].notna()]
+    if len(failed):
+        warn(
+            f"In {failed['replication'].nunique():,} of {replications:,} replications a step "
+            f"failed; see the column `error`. The first, for {failed['method'].iloc[0]} in "
+            f"replication {failed['replication'].iloc[0]}: {failed['error'].iloc[0]}"
+        )
+    return results
+
+
+def _work_through(plan: Plan, missing: list[int], n_jobs: int) -> Iterator[pd.DataFrame]:
+    """Chunks as they finish. Each is sized from the speed of the last, starting from one."""
+    import joblib
+    from joblib.parallel import get_active_backend
+
+    if not missing:
+        return
+    workers = get_active_backend()[0].effective_n_jobs(n_jobs)
+    job = plan if workers == 1 else _pack(plan)
+    waiting, size = deque(missing), 1
+
+    def tasks() -> Iterator[Any]:
+        while waiting:
+            fair_share = len(waiting) if workers == 1 else -(-len(waiting) // (2 * workers))
+            numbers = [waiting.popleft() for _ in range(min(size, fair_share))]
+            yield joblib.delayed(_timed_chunk)(job, numbers)
+
+    parallel = joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
+    for chunk, seconds_each in parallel(tasks()):
+        size = max(1, min(int(_CHUNK_SECONDS / seconds_each), 4 * size))
+        yield chunk
+
+
+def _pack(plan: Plan) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(plan)
+    except (pickle.PicklingError, TypeError) as error:
+        raise ValueError(
+            f"The design or a method cannot be sent to other processes ({error}). "
+            "Create that object inside the function, or use n_jobs=1."
+        ) from error
+
+
+# A worker keeps its copy of the design, and with it the factorisation of fixed instruments.
+_unpack = lru_cache(maxsize=1)(pickle.loads)
+
+
+def _timed_chunk(job: Plan | bytes, numbers: list[int]) -> tuple[pd.DataFrame, float]:
+    plan = _unpack(job) if isinstance(job, bytes) else job
+    start = time.perf_counter()
+    chunk = compute(plan, numbers)
+    return chunk, (time.perf_counter() - start) / len(numbers)

@@ -1,0 +1,131 @@
+"""A folder of finished replications: `settings.json` and one Parquet file per chunk.
+
+Stores outlive releases. A change to this layout needs a new VERSION and a reader for the old ones.
+"""
+
+import json
+import os
+import uuid
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivtools.errors import warn
+from ivtools.simulation.plan import Plan
+from ivtools.simulation.replications import compute
+from ivtools.simulation.settings import describe, differences
+
+FORMAT, VERSION = "ivtools simulation store", 1
+_REMEDY = "Choose another folder, or delete this one to start again."
+
+
+def load(store: str | os.PathLike[str]) -> pd.DataFrame:
+    """Every finished replication in a store, also while it is being filled. Needs no design."""
+    folder = Path(store).expanduser()
+    _read_settings(folder)
+    chunks = _read_chunks(folder)
+    if not chunks:
+        raise ValueError(f"The store {folder} holds no finished replication yet.")
+    return combine(chunks)
+
+
+def combine(chunks: list[pd.DataFrame]) -> pd.DataFrame:
+    """Chunks in order of replication. Two runs at once may both have stored one: it counts once."""
+    rows = pd.concat(chunks, ignore_index=True)
+    source = pd.Series(np.repeat(range(len(chunks)), [len(chunk) for chunk in chunks]))
+    rows = rows[source == source.groupby(rows["replication"]).transform("first")]
+    return rows.sort_values("replication", kind="stable", ignore_index=True)
+
+
+def resume(folder: Path, plan: Plan) -> list[pd.DataFrame]:
+    """Open or create the store, and return the chunks that it holds for this plan."""
+    settings = describe(plan)
+    if folder.is_file():
+        raise ValueError(f"store names a folder, and {folder} is a file.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if all(path.name.startswith(".") for path in folder.iterdir()):
+        header = {"format": FORMAT, "version": VERSION, "ivtools": version("ivtools")}
+        text = json.dumps(header | {"settings": settings}, indent=1)
+        write_atomically(folder / "settings.json", text.encode() + b"\n")
+    changes = list(differences(_read_settings(folder), settings))
+    if changes:
+        raise ValueError(
+            f"The store {folder} was made with other settings: {'; '.join(changes[:3])}. {_REMEDY}"
+        )
+    chunks = _read_chunks(folder)
+    if chunks:
+        _check_repeats(folder, plan, combine(chunks))
+    return chunks
+
+
+def save(folder: Path, chunk: pd.DataFrame) -> None:
+    first, last = chunk["replication"].iloc[[0, -1]]
+    write_atomically(folder / f"chunk-{first:08}-{last:08}.parquet", chunk.to_parquet(index=False))
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Whenever the process is killed, the file is whole or absent."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_settings(folder: Path) -> dict[str, Any]:
+    try:
+        header = json.loads((folder / "settings.json").read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        header = None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise ValueError(
+            f"{folder} is not a simulation store: it has no readable settings.json. "
+            "A new store needs a new or empty folder."
+        )
+    if header["version"] > VERSION:
+        raise ValueError(
+            f"The store {folder} has format {header['version']}, written by ivtools "
+            f"{header.get('ivtools')}. This release reads up to format {VERSION}: upgrade ivtools."
+        )
+    return header["settings"]
+
+
+def _read_chunks(folder: Path) -> list[pd.DataFrame]:
+    import pyarrow
+
+    chunks = []
+    for path in sorted(folder.glob("chunk-*.parquet")):
+        try:
+            chunks.append(pd.read_parquet(pyarrow.BufferReader(path.read_bytes())))
+        except (pyarrow.ArrowException, OSError) as error:
+            warn(f"Skipped {path}, which cannot be read ({error}). Delete it; `run` refills it.")
+    return chunks
+
+
+def _check_repeats(folder: Path, plan: Plan, stored: pd.DataFrame) -> None:
+    """Compute two stored replications again. Those with the fewest failures say the most."""
+    failures = stored["error"].notna().groupby(stored["replication"]).sum()
+    candidates = failures.index[failures == failures.min()]
+    numbers = sorted({int(candidates[0]), int(candidates[-1])})
+    old = stored[stored["replication"].isin(numbers)]
+    new = compute(plan, numbers)
+    columns = ["statistic", "critical_value", "pvalue", "reject", "estimate", "std_error", "length"]
+    before, now = (
+        rows.sort_values(["replication", "method"], kind="stable")[columns].astype(float).to_numpy()
+        for rows in (old, new)
+    )
+    # The tolerance allows for another machine's rounding.
+    if before.shape != now.shape or not np.allclose(before, now, 1e-6, 1e-9, equal_nan=True):
+        raise ValueError(
+            f"The store {folder} was made with other settings: replication "
+            f"{' or '.join(map(str, numbers))} no longer gives the stored numbers. The design, its "
+            "data or a method has changed, or the design draws from something other than its "
+            f"generator. {_REMEDY} `ivtools.simulation.load` still reads it."
+        )

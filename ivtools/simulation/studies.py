@@ -1,0 +1,177 @@
+"""The papers' tables and figures: for each, a grid of designs and the methods to run on it.
+
+The papers draw power by moving β with β₀ fixed. Moving β₀ gives the same errors y − xβ₀, and lets
+one sample serve a whole curve.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ivtools.model import Model
+from ivtools.results.hypothesis import TestResult
+from ivtools.simulation import designs
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    design: Any  # a class of `designs`
+    grid: dict[str, list[Any]]
+    methods: dict[str, Any]  # arguments of `run`
+    deltas: Callable[[Any], np.ndarray] = lambda design: np.zeros(1)  # β − β₀ for a design
+    curve: str | None = None  # the measure that the paper plots, if this is a power figure
+
+    @property
+    def replications(self) -> int:
+        return 500 if self.curve else 2000
+
+
+def _grid(*deltas: float) -> Callable[[Any], np.ndarray]:
+    """Zero, and these distances on both sides of it."""
+    return lambda design: np.unique([0.0, *deltas, *np.negative(deltas)])
+
+
+def _two_sided_jackknife_ar(model: Model, beta0: float) -> TestResult:
+    result = model.test("jackknife_ar", beta0)
+    size = abs(result.statistic)
+    critical = special.ndtri(0.975)
+    return replace(result, statistic=size, critical_value=critical, pvalue=2 * special.ndtr(-size))
+
+
+def _census_clc(model: Model, beta0: float, strength: str) -> TestResult:
+    """The paper tests 0.1 and lets β range from −0.5 to 0.5, so the bounds move with β₀."""
+    return model.test("clc", beta0, bounds=(beta0 - 0.6, beta0 + 0.4), strength=strength)
+
+
+def _passes_pretest(model: Model) -> bool:
+    return model.test("two_step", 0.0, form="nominal").details["branch"] == "wald"
+
+
+def _named(*names: str) -> dict[str, Any]:
+    return {name: name for name in names}
+
+
+_STANDARD = {"variance": "standard"}
+_JACKKNIFE = _named("jackknife_ar", "jackknife_lm", "orthogonal_lm")
+_POLYNOMIAL: dict[str, Any] = {"heteroskedasticity": [0.2, 0.5], "endogeneity": [0.3, 0.6]}
+_LASSO = _named("jackknife_k", "sup_score", "jackknife_ar") | {
+    "jackknife_lm": ("jackknife_lm", _STANDARD),
+    "thresholding_75": ("thresholding", {"quantile": 0.75}),
+}
+_LIMIT_DELTAS = _grid(0.5, 1, 1.5, 2, 3, 4, 6)
+_AYYAR_DELTAS = _grid(0.25, 0.5, 0.75, 1, 1.5, 2, 3)
+
+STUDIES = {
+    "mikusheva_sun_variances": Study(
+        "Mikusheva and Sun, section 3.1: power with the cross-fit and the standard variance",
+        designs.Groups,
+        {"first_stage": ["sparse", "dense"]},
+        {"tests": _named("jackknife_ar") | {"jackknife_ar_standard": ("jackknife_ar", _STANDARD)}},
+        _grid(0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3),
+        "rejection",
+    ),
+    "mikusheva_sun_tables": Study(
+        "Mikusheva and Sun, Tables 2 to 4",
+        designs.CalibratedCensus,
+        {"n": [4923, 3209, 1599]},
+        {
+            "tests": {
+                "jackknife_ar": "jackknife_ar",
+                "two_step": ("two_step", {"form": "nominal"}),
+            },
+            "estimators": ["ols", "2sls", "liml", "jive"],
+            "sets": ["jackknife_ar"],
+            "diagnostics": _named("first_stage_f", "f_tilde", "n_instruments")
+            | {"pretest": _passes_pretest},
+        },
+    ),
+    "lim_limit": Study(
+        "Lim, Wang and Zhang, Figures 1 to 4: the limit experiment",
+        designs.LimitExperiment,
+        {"rho": [0.2, 0.4, 0.7, 0.9], "concentration": [3, 6]},
+        {"tests": _JACKKNIFE | {f"clc_{s}": ("clc", {"strength": s}) for s in ("krs", "pp")}},
+        lambda design: _LIMIT_DELTAS(design) / design.concentration,
+        "rejection",
+    ),
+    "lim_calibrated": Study(
+        "Lim, Wang and Zhang, Figures 5 to 8: designs calibrated to the census",
+        designs.CalibratedCensus,
+        {"dgp": [1, 2], "n": [1648, 3296, 4943]},
+        {
+            "tests": _JACKKNIFE
+            | {"jackknife_lm_standard": ("jackknife_lm", _STANDARD), "two_step": "two_step"}
+            | {f"clc_{s}": (_census_clc, {"strength": s}) for s in ("krs", "pp")},
+            "details": ["a1", "a2"],
+        },
+        lambda design: np.array([-60, -40, -28, -20, -14, -10, -6, -3, 0, 3, 6, 10, 20, 40]) / 100,
+        "rejection",
+    ),
+    "navjeevan_tables": Study(
+        "Navjeevan, Tables 7.1, 7.2, I.1 and I.2",
+        designs.Polynomial,
+        {"strength": ["weak", "strong"], "n": [200, 500], "instruments": [10, 20, 30]}
+        | _POLYNOMIAL,
+        {
+            "tests": _LASSO
+            | {"thresholding_30": ("thresholding", {"quantile": 0.3})}
+            | {"ar": ("ar", {"robust": True})}
+        },
+    ),
+    "navjeevan_power": Study(
+        "Navjeevan, Figures 7.1 and 7.2",
+        designs.Polynomial,
+        {"strength": ["intermediate"], "n": [500], "instruments": [65, 75]} | _POLYNOMIAL,
+        {"tests": _LASSO},
+        _grid(0.5, 1, 2, 4),
+        "adjusted_rejection",
+    ),
+    "chao_tables": Study(
+        "Chao, Swanson and Woutersen, Tables 1 to 6",
+        designs.Panel,
+        {"dgp": [1, 2], "mu2": [24, 32, 40, 48], "r2": [0.0, 0.1, 0.2]},
+        {"estimators": ["2sls", "ijive1", "jive", "ujive2013", "fejiv", "felim", "feful"]},
+    ),
+    "ayyar_tables": Study(
+        "Ayyar, Matsushita and Otsu, Tables 2 and 3",
+        designs.StaigerStock,
+        {"rho": [0.2, 0.6], "delta2": [30, 10, 2], "k": [5, 10, 30]},
+        {
+            "tests": _named("clr", "ar", "mklm", "mclr", "mclr_pretest", "two_step", "jackknife_ar")
+            | {"jackknife_ar_two_sided": _two_sided_jackknife_ar},
+            "estimators": ["hlim"],
+        },
+    ),
+    "ayyar_power": Study(
+        "Ayyar, Matsushita and Otsu, Figure 2",
+        designs.StaigerStock,
+        {"delta2": [10, 15, 30, 60]},
+        {"tests": ["mclr", "ar", "jackknife_ar", "mklm"]},
+        _AYYAR_DELTAS,
+        "adjusted_rejection",
+    ),
+    "ayyar_one_step": Study(
+        "Ayyar, Matsushita and Otsu, Figure 3: the one-step pre-test",
+        designs.StaigerStock,
+        {"heteroskedastic": [0.5], "delta2": [10, 15, 30, 60]},
+        {
+            "tests": {
+                "mclr_pretest": ("mclr_pretest", {"form": "one_step"}),
+                "jackknife_ar": "jackknife_ar",
+            }
+        },
+        _AYYAR_DELTAS,
+        "adjusted_rejection",
+    ),
+    "ayyar_two_step": Study(
+        "Ayyar, Matsushita and Otsu, Figure 4: the two pre-tests",
+        designs.StaigerStock,
+        {"delta2": [30], "spread": [15]},
+        {"tests": ["mclr_pretest", "two_step"]},
+        _AYYAR_DELTAS,
+        "rejection",
+    ),
+}

@@ -1,0 +1,160 @@
+"""Summaries of a simulation, each with its Monte Carlo standard error."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivtools.errors import check_choice, check_level
+
+MEASURES = (
+    "rejection",
+    "adjusted_rejection",
+    "coverage",
+    "mean",
+    "mean_bias",
+    "median_bias",
+    "quantile_range",
+    "median_length",
+    "mean_length",
+    "unbounded",
+)
+_RESAMPLES = 200
+
+Measure = tuple[float, float]  # a value and its standard error
+
+
+def summarize(
+    results: pd.DataFrame,
+    beta: Any = None,
+    *,
+    by: str | Iterable[str] = (),
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """A row per method and β₀, from the rows of `run`. Each measure has a column `<name>_se`.
+
+    replications, failed, warned: counts. A failed row is left out of the measures that it lacks.
+    rejection: size where β₀ is the true `beta`, power elsewhere. coverage: one minus size.
+    adjusted_rejection: power when the p-value's cut-off makes the simulated size 1 − `level`.
+    mean_bias, median_bias, quantile_range: of the estimates; the range is from 5% to 95%.
+    median_length: of all sets, with an unbounded one infinite. mean_length: of the bounded ones.
+    unbounded: their share. mean: of a diagnostic, as `details.<key>` is of that column.
+
+    Without `beta`, the measures that need the truth are left out. `by` names further columns to
+    group on, for the stacked results of several designs.
+    """
+    check_level(level)
+    by = [by] if isinstance(by, str) else list(by)
+    for column in ["replication", "method", "beta0", "reject", *by]:
+        check_choice("column of the results:", column, results.columns)
+    nulls = [column for column in results.columns if str(column).startswith("beta0")]
+    if results.duplicated([*by, "method", *nulls, "replication"]).any():
+        raise ValueError(
+            "These results hold a replication twice. If they stack several designs, name the "
+            "columns that tell them apart in `by`."
+        )
+    truth = np.full(len(nulls), np.nan) if beta is None else np.atleast_1d(beta).astype(float)
+    if truth.shape != (len(nulls),):
+        raise ValueError(f"beta is the true value, {len(nulls)} number(s) like β₀; got {beta!r}.")
+
+    summary = []
+    for key, rows in results.groupby([*by, "method"], sort=False, dropna=False):
+        groups = list(rows.groupby(nulls, sort=False, dropna=False))
+        null = _at_truth(groups, truth)
+        for beta0, group in groups:
+            entry = dict(zip([*by, "method", *nulls], (*key, *beta0), strict=True))
+            entry["replications"] = len(group)
+            entry["failed"] = int(group["error"].notna().sum())
+            entry["warned"] = int(group["warning"].notna().sum())
+            for name, (value, error) in _measures(group, null, truth[0], level).items():
+                entry[name], entry[f"{name}_se"] = value, error
+            summary.append(entry)
+    frame = pd.DataFrame(summary)
+    rank = {name + end: i for i, name in enumerate(MEASURES) for end in ("", "_se")}
+    rank |= {name: len(MEASURES) for name in frame if str(name).startswith("details.")}
+    return frame[sorted(frame, key=lambda name: rank.get(name, -1))].dropna(axis=1, how="all")
+
+
+def _at_truth(groups: list[tuple[Any, pd.DataFrame]], truth: np.ndarray) -> pd.DataFrame | None:
+    """The rows at β₀ = β. A grid from `linspace` may miss it by a rounding error."""
+    grid = np.array([beta0 for beta0, _ in groups], dtype=float)
+    distance = np.abs(grid - truth).max(axis=1)
+    nearest = int(np.argmin(distance))
+    return groups[nearest][1] if distance[nearest] <= 1e-12 * np.abs(grid).max() else None
+
+
+def _measures(
+    rows: pd.DataFrame, null: pd.DataFrame | None, beta: float, level: float
+) -> dict[str, Measure]:
+    def values(column: str) -> np.ndarray:
+        numbers = rows[column].to_numpy(float, na_value=np.nan)
+        return numbers[~np.isnan(numbers)]
+
+    found = {"rejection": _mean(values("reject"))}
+    if null is not None:
+        found["adjusted_rejection"] = _adjusted(rows, null, 1 - level)
+    if rows is null:
+        found["coverage"] = _mean(1 - values("reject"))
+    estimates, lengths = values("estimate"), values("length")
+    if rows["kind"].iloc[0] == "diagnostic":
+        found["mean"] = _mean(estimates)
+    elif len(estimates):
+        found["mean_bias"] = _mean(estimates - beta)
+        found["median_bias"] = _median(estimates - beta)
+        found["quantile_range"] = _bootstrap(
+            lambda draws: np.ptp(np.quantile(draws, [0.05, 0.95], axis=1), axis=0), estimates
+        )
+    if len(lengths):
+        found["median_length"] = _median(lengths)
+        found["mean_length"] = _mean(lengths[np.isfinite(lengths)])
+        found["unbounded"] = _mean(np.isinf(lengths))
+    details = [name for name in rows if str(name).startswith("details.")]
+    return found | {name: _mean(values(name)) for name in details}
+
+
+def _mean(values: np.ndarray) -> Measure:
+    if not len(values):
+        return np.nan, np.nan
+    with np.errstate(invalid="ignore"):
+        return values.mean(), values.std() / np.sqrt(len(values))
+
+
+def _median(values: np.ndarray) -> Measure:
+    return _bootstrap(lambda draws: np.median(draws, axis=1), values)
+
+
+def _bootstrap(statistic: Callable[..., np.ndarray], *samples: np.ndarray) -> Measure:
+    """A statistic of each row of draws, and its spread when the replications are resampled."""
+    n = len(samples[0])
+    rng = np.random.default_rng(0)
+    resampled = []
+    block = _RESAMPLES if n <= 10_000 else 5  # bounds the memory
+    for _ in range(_RESAMPLES // block):
+        picks = rng.integers(n, size=(block, n))
+        resampled.append(statistic(*(sample[picks] for sample in samples)))
+    with np.errstate(invalid="ignore"):
+        return statistic(*(sample[None] for sample in samples))[0], np.std(resampled)
+
+
+def _adjusted(rows: pd.DataFrame, null: pd.DataFrame, size: float) -> Measure:
+    """Size-adjusted power. Its standard error includes the noise of the simulated cut-off."""
+    has_pvalues = all(each["pvalue"].count() == each["reject"].count() for each in (rows, null))
+
+    def evidence(each: pd.DataFrame) -> np.ndarray:
+        values = -each["pvalue"] if has_pvalues else each["statistic"] - each["critical_value"]
+        return values.to_numpy(float, na_value=np.nan)
+
+    _, here, there = np.intersect1d(rows["replication"], null["replication"], return_indices=True)
+    paired = np.array([evidence(rows)[here], evidence(null)[there]])
+    paired = paired[:, ~np.isnan(paired).any(axis=0)]
+    if not paired.size:
+        return np.nan, np.nan
+
+    def power(alternative: np.ndarray, true: np.ndarray) -> np.ndarray:
+        cutoff = np.quantile(true, 1 - size, axis=1, keepdims=True, method="higher")
+        # Ties, as among bootstrap p-values, reject with the chance that makes the size exact.
+        chance = (size - (true > cutoff).mean(axis=1)) / (true == cutoff).mean(axis=1)
+        return (alternative > cutoff).mean(axis=1) + chance * (alternative == cutoff).mean(axis=1)
+
+    return _bootstrap(power, *paired)

@@ -1,0 +1,94 @@
+"""Rerun the papers' simulations. Stop at any time: the same command resumes."""
+
+import argparse
+import json
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from ivtools.errors import check_choice
+from ivtools.simulation import STUDIES, replicate
+from ivtools.simulation.plan import Call, make_plan
+from ivtools.simulation.store import write_atomically
+
+ROOT = Path(__file__).resolve().parent.parent
+QUICK = 5
+
+
+def main() -> None:
+    names = [*STUDIES, "ayyar_critical_values", "common", "page"]
+    parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)} (default: all)")
+    size = parser.add_mutually_exclusive_group()
+    size.add_argument("--quick", action="store_true", help=f"{QUICK} replications, into build/")
+    size.add_argument("--replications", type=int, help="default: 2,000; for curves, 500")
+    parser.add_argument("--jobs", type=int, default=-1, help="workers (default: every core)")
+    parser.add_argument("--store", type=Path, default=ROOT / "build" / "stores")
+    parser.add_argument("--out", type=Path, help="a folder to fill instead of data/ and docs/")
+    args = parser.parse_args()
+    elsewhere = args.out or (ROOT / "build" / "quick" if args.quick else None)
+    out = elsewhere or ROOT / "data" / "replicated"
+    replications = QUICK if args.quick else args.replications
+    try:
+        for name in args.names:
+            check_choice("study", name, names)
+        out.mkdir(parents=True, exist_ok=True)
+        for name in args.names or names:
+            if name != "page":
+                print(f"{name} -> {out}", flush=True)
+                rerun(name, replications, args.jobs, args.store / name, out)
+        if "page" in (args.names or names):
+            from replication import page
+
+            print(f"page -> {page.write(out, elsewhere or ROOT / 'docs')}")
+    except ValueError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped. The same command resumes.")
+
+
+def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Path) -> None:
+    if name == "common":
+        from replication import common
+
+        common.run(replications, n_jobs, store, out)
+        return
+    if name == "ayyar_critical_values":
+        from replication.critical_values import critical_values
+
+        table, settings = critical_values(), {"title": "Ayyar, Matsushita and Otsu, Table 1"}
+    else:
+        table = replicate(name, replications, n_jobs=n_jobs, store=store)
+        settings = settings_of(name, int(table["replications"].max()))
+    settings["versions"] = {each: version(each) for each in ("ivtools", "numpy", "scipy")}
+    text = table.to_csv(index=False, float_format="%.5g", lineterminator="\n")
+    write_atomically(out / f"{name}.csv", text.encode())
+    lines = ",\n".join(f' "{key}": {json.dumps(value)}' for key, value in settings.items())
+    write_atomically(out / f"{name}.json", f"{{\n{lines}\n}}\n".encode())
+
+
+def settings_of(name: str, replications: int) -> dict:
+    study = STUDIES[name]
+    design = study.design()
+    arguments = dict.fromkeys(["tests", "estimators", "diagnostics", "sets", "details"], ())
+    plan = make_plan(design, **arguments | study.methods, beta0=0, level=0.95, seed=0)
+    calls = plan.tests | plan.estimators | plan.diagnostics
+    return {
+        "title": study.title,
+        "command": f"python -m replication {name} --replications {replications}",
+        "replications": replications,
+        "seed": plan.seed,
+        "level": plan.level,
+        "defaults": repr(design),
+        "grid": study.grid,
+        "methods": {label: spell(call) for label, call in calls.items()},
+    }
+
+
+def spell(call: Call) -> str:
+    name = call.method if isinstance(call.method, str) else f"studies.{call.method.__name__}"
+    return f"{name}({', '.join(f'{key}={value!r}' for key, value in call.options.items())})"
+
+
+if __name__ == "__main__":
+    main()
