@@ -1,13 +1,15 @@
 """A point estimate with its covariance matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from ivtools._types import Array
+from ivtools._types import Array, Codes
 from ivtools.errors import check_level, warn
 from ivtools.inputs.sample import Sample
 from ivtools.results.display import Shown
@@ -27,20 +29,45 @@ class Estimate(Shown):
     outcome: str
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    _instrument: Callable[[], pd.DataFrame] | None = None
 
     @classmethod
     def of(
-        cls, method: str, sample: Sample, beta: Array, cov: Array, se_type: str, **extras: Any
+        cls,
+        method: str,
+        sample: Sample,
+        beta: Array,
+        cov: Array,
+        se_type: str,
+        instrument: Array | None = None,
+        **extras: Any,
     ) -> "Estimate":
-        """The estimate on `sample`, with a warning for each variance that is not positive."""
+        """The estimate on `sample`, with a warning for each variance that is not positive.
+
+        `instrument` is the constructed one, on the weighted rows.
+        """
         names = pd.Index(sample.x_names)
         for name in names[~(np.diagonal(cov) > 0)]:
             warn(
                 f"The {se_type} variance estimate of {method!r} for {name!r} is negative or zero, so "
                 "it has no standard error. This is a sign of weak instruments: use a robust test."
             )
+        if instrument is not None:
+            extras["_instrument"] = partial(
+                _on_labels, instrument, sample.weights, sample.positions, sample.labels, names
+            )
         params, table = pd.Series(beta, names, name="estimate"), pd.DataFrame(cov, names, names)
         return cls(method, params, table, se_type, sample.n, sample.y_name, **extras)
+
+    @cached_property
+    def constructed_instrument(self) -> pd.DataFrame:
+        """Each row's instrument for each regressor, on the data's index; NaN in dropped rows.
+
+        In a judge design it is the leniency measure. With weights w, β̂ = (x̂′wx)⁻¹x̂′wy.
+        """
+        if self._instrument is None:
+            raise ValueError(f"{self.method!r} constructs no instrument.")
+        return self._instrument()
 
     @property
     def std_errors(self) -> pd.Series:
@@ -99,3 +126,12 @@ class Estimate(Shown):
             f"Standard errors: {self.se_type}. The interval is at 95%.",
             *self.notes,
         ]
+
+
+def _on_labels(
+    instrument: Array, weights: Array | None, positions: Codes, labels: pd.Index, names: pd.Index
+) -> pd.DataFrame:
+    values = np.full((len(labels), len(names)), np.nan)
+    root = 1 if weights is None else np.sqrt(weights / weights.mean())[:, None]
+    values[positions] = instrument / root
+    return pd.DataFrame(values, labels, names)

@@ -1,0 +1,107 @@
+"""FEJIV, FELIM and FEFUL of Chao, Swanson and Woutersen (2021).
+
+Each is β̂ = (x′(A − ℓM_W)x)⁻¹x′(A − ℓM_W)y. The matrix A = P − M diag(θ) M annihilates the
+controls, and has a zero diagonal because (M ∘ M)θ = diag(P).
+"""
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.algebra.kernel import Kernel, recentred
+from ivtools.algebra.rows import indicator
+from ivtools.estimators.sandwich import (
+    StandardError,
+    choose_se,
+    errors_at,
+    fuller_root,
+    smallest_root,
+    solve,
+)
+from ivtools.estimators.trimming import trimmed
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+
+def fejiv(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """ℓ = 0. The variance is that of their footnote 6."""
+    return _estimate("fejiv", regression, 0.0, se)
+
+
+def felim(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """ℓ is the least value of e′Ae / e′M_W e over e = y − xβ. The variance is their (14)."""
+    return _estimate("felim", regression, 0.0, se)
+
+
+def feful(
+    regression: Regression, *, constant: float = 1.0, se: StandardError | None = None
+) -> Estimate:
+    """FELIM with Fuller's adjustment of ℓ."""
+    return _estimate("feful", regression, constant, se)
+
+
+def _estimate(method: str, regression: Regression, constant: float, se: str | None) -> Estimate:
+    choose_se(regression, se, "many_instruments")
+    regression, notes, details = trimmed(regression, method, pairs=True)
+    data = regression.partialled
+    image = regression.once("A data", lambda: _kernel(regression).off_diagonal(data))
+    root = 0.0
+    if method != "fejiv":
+        root = fuller_root(smallest_root(data.T @ image, data.T @ data), constant, regression.n)
+    instrument = image[:, 1:] - root * data[:, 1:]
+    beta, bread = solve(instrument, data)
+    cov = bread @ _meat(regression, image[:, 1:], beta, purge=method != "fejiv") @ bread.T
+    se_type = "many-instrument (heteroskedasticity-robust)"
+    extras = {"notes": notes, "details": details | {"ell": root}}
+    return Estimate.of(method, regression.sample, beta, cov, se_type, instrument, **extras)
+
+
+def _kernel(regression: Regression) -> Kernel:
+    design = regression.design
+    A = design.once("fejiv kernel", lambda: recentred(design.instruments, design.full))
+    if A is None:
+        raise ValueError(
+            "The equation (M ∘ M)θ = diag(P) behind FEJIV, FELIM and FEFUL has no solution: the "
+            f"instruments and controls leave {design.residual_df:,} degrees of freedom in "
+            f"{regression.n:,} rows, too few, in all or in some group of rows, to tell the rows' "
+            f"variances apart. The largest leverage is {design.full.diagonal.max():.3f}; below 1/2 "
+            "a solution is certain. Use 'ujive', or fewer instruments or controls."
+        )
+    return A
+
+
+def _meat(regression: Regression, image: Array, beta: Array, purge: bool) -> Array:
+    """Σ̂ of (14), given Ax. Without `purge`, ρ̂ = 0, which gives FEJIV's."""
+    e, v = errors_at(regression.residuals, beta), regression.residuals[:, 1:]
+    rho = e @ v / (e @ e) if purge else np.zeros(len(beta))
+    products = _unbiased(regression, e[:, None] * np.column_stack([e, v]))
+    sums = _kernel(regression).pair_sums(products)
+    # With ê∘Û = ê∘Mx − ê²ρ̂′, the last four terms of Σ̂ are twice the last, less its value at ρ̂ = 0.
+    mix = np.vstack([-rho, np.eye(len(beta))])
+    return (image.T * products[:, 0]) @ image + 2 * mix.T @ sums @ mix - sums[1:, 1:]
+
+
+def _unbiased(regression: Regression, products: Array) -> Array:
+    """J = (M_Q ∘ M_Q)⁻¹ times products of residuals; Q is the fixed effect with the most levels.
+
+    In a cell whose rows have leverages h, M_Q ∘ M_Q = diag(1 − 2h) + hh′. The heaviest row is
+    solved for last, since with weights its 1 − 2h can be zero.
+    """
+    sample = regression.sample
+    if not sample.fixed_effects and not sample.intercept:
+        return products
+    cell = max(sample.fixed_effects, key=np.max, default=np.zeros(sample.n, dtype=np.intp))
+    weights = regression.design.root_weights**2
+    h = weights / np.bincount(cell, weights)[cell]
+    order = np.argsort(h)
+    top = np.empty(cell.max() + 1, dtype=np.intp)
+    top[cell[order]] = order
+    pivots = 1 - 2 * h
+    pivots[top] = np.inf
+    others = indicator(cell, h / pivots).T
+    scale, h_top = 1 + (others @ h)[:, None], h[top, None]
+    partial = others @ products / scale
+    at_top = (products[top] - h_top * partial) / (1 - 2 * h_top + h_top**2 / scale)
+    total = partial + h_top * at_top / scale  # h′ times the answer
+    answer = (products - h[:, None] * total[cell]) / pivots[:, None]
+    answer[top] = at_top
+    return answer

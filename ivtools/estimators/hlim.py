@@ -1,0 +1,110 @@
+"""HLIM and HFUL of Hausman, Newey, Woutersen, Chao and Swanson (2012).
+
+As in the paper, the controls stand among both the regressors X = [x, W] and the instruments. With
+C = H − diag(H), δ̂ = (X′(C − α)X)⁻¹X′(C − α)y. The controls' coefficients are solved out, so that
+thousands of fixed effects need no matrix of their own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.estimators.sandwich import (
+    StandardError,
+    choose_se,
+    errors_at,
+    fuller_root,
+    smallest_root,
+    solve,
+)
+from ivtools.estimators.trimming import trimmed
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+_NO_MINIMUM = (
+    "HLIM's objective has no clear minimum: some controls rest on rows of leverage near one. "
+    "Use 'felim' or 'ujive'."
+)
+
+
+class Solution(NamedTuple):
+    alpha: float
+    beta: Array
+    bread: Array
+    instrument: Array
+    net: Array  # [y, x] less the combinations of controls that make W′(C − α)[y, x] zero
+
+
+def hlim(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """α is the least value of e′Ce / e′e over e = y − Xδ."""
+    return _estimate("hlim", regression, 0.0, se)
+
+
+def hful(
+    regression: Regression, *, constant: float = 1.0, se: StandardError | None = None
+) -> Estimate:
+    """HLIM with Fuller's adjustment of α, which gives it moments."""
+    return _estimate("hful", regression, constant, se)
+
+
+def solution(regression: Regression, constant: float) -> Solution:
+    """HFUL with this constant; zero gives HLIM."""
+    alpha = fuller_root(
+        regression.once("hlim root", lambda: _least_ratio(regression)), constant, regression.n
+    )
+    net = _net_of_controls(regression, alpha)
+    instrument = regression.design.full.off_diagonal(net[:, 1:]) - alpha * net[:, 1:]
+    return Solution(alpha, *solve(instrument, net), instrument, net)
+
+
+def _estimate(method: str, regression: Regression, constant: float, se: str | None) -> Estimate:
+    """The variance has Σ = Σ_i e_i² (Cx̃)_i(Cx̃)_i′ + Σ_{i≠j} H_ij² e_i e_j x̃_i x̃_j′.
+
+    Here x̃ is x less its regression on e.
+    """
+    choose_se(regression, se, "many_instruments")
+    regression, notes, details = trimmed(regression, method)
+    alpha, beta, bread, instrument, net = solution(regression, constant)
+    H, e = regression.design.full, errors_at(net, beta)
+    purged = net[:, 1:] - np.outer(e, e @ net[:, 1:] / (e @ e))
+    scores = H.off_diagonal(purged) * e[:, None]
+    cov = bread @ (scores.T @ scores + H.pair_sums(purged * e[:, None])) @ bread.T
+    se_type = "many-instrument (heteroskedasticity-robust)"
+    extras = {"notes": notes, "details": details | {"alpha": alpha}}
+    return Estimate.of(method, regression.sample, beta, cov, se_type, instrument, **extras)
+
+
+def _least_ratio(regression: Regression) -> float:
+    """HLIM's α, by alternating between it and the controls' coefficients (Newton's method)."""
+    H, alpha = regression.design.full, 0.0
+    for _ in range(50):
+        net = _net_of_controls(regression, alpha)
+        previous, alpha = alpha, smallest_root(net.T @ H.off_diagonal(net), net.T @ net)
+        if abs(alpha - previous) < 1e-8:  # the error that remains is of the order of its square
+            return alpha
+    raise ValueError(_NO_MINIMUM)
+
+
+def _net_of_controls(regression: Regression, alpha: float) -> Array:
+    """M_W[y, x] + w, where w in the span of W solves H_W(1 − α − diag H)w = H_W diag(H)M_W[y, x].
+
+    It runs conjugate gradients, and refuses an α at which the objective is not convex in w.
+    """
+    H_W, leverage = regression.design.controls, regression.design.full.diagonal
+    net = regression.partialled.copy()
+    for column in net.T:
+        small = 1e-26 * (column @ column)
+        step = gap = H_W @ (leverage * column)
+        for _ in range(1000):
+            if (size := gap @ gap) <= small:
+                break
+            image = H_W @ ((1 - alpha - leverage) * step)
+            if (curvature := step @ image) <= 0:
+                raise ValueError(_NO_MINIMUM)
+            column += size / curvature * step
+            gap = gap - size / curvature * image
+            step = gap + gap @ gap / size * step
+        else:
+            raise ValueError(_NO_MINIMUM)
+    return net

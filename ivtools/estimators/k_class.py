@@ -1,0 +1,109 @@
+"""The k-class: β̂ = (x̂′x)⁻¹x̂′y with x̂ = (M_W − κM)x."""
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.estimators.sandwich import (
+    SE_TYPES,
+    StandardError,
+    check_constant,
+    choose_se,
+    errors_at,
+    fit_instrument,
+    meat,
+    se_notes,
+    smallest_root,
+    solve,
+)
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+
+def ols(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """κ = 0."""
+    se_name = choose_se(regression, se, "robust", "homoskedastic", "cluster")
+    return fit_instrument("ols", regression, regression.partialled[:, 1:], se_name)
+
+
+def tsls(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """κ = 1. With many instruments it is biased towards OLS, which no standard error repairs."""
+    se_name = choose_se(regression, se, "robust", "homoskedastic", "cluster", "heterogeneous")
+    P, first_stage = regression.design.instruments, regression.projected[:, 1:]
+    return fit_instrument("2sls", regression, first_stage, se_name, transposed=P.__matmul__)
+
+
+def liml(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """κ is the least value of e′M_W e / e′Me over e = y − xβ."""
+    return _k_class("liml", regression, _liml_excess(regression), se)
+
+
+def fuller(
+    regression: Regression, *, constant: float = 1.0, se: StandardError | None = None
+) -> Estimate:
+    """κ is LIML's, less constant/(n − K − p)."""
+    check_constant(constant)
+    excess = _liml_excess(regression) - constant / regression.design.residual_df
+    return _k_class("fuller", regression, excess, se)
+
+
+def mbtsls(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """Bias-corrected 2SLS that allows for many controls: κ = 1 + K/(n − K − p)."""
+    design = regression.design
+    return _k_class("mbtsls", regression, design.instruments.rank / design.residual_df, se)
+
+
+def _liml_excess(regression: Regression) -> float:
+    """κ − 1, found without the cancellation that κ itself would suffer."""
+    projected, partialled = regression.projected, regression.partialled
+    share = max(smallest_root(projected.T @ projected, partialled.T @ partialled), 0.0)
+    return share / (1 - share)
+
+
+def _k_class(method: str, regression: Regression, excess: float, se: str | None) -> Estimate:
+    se = choose_se(regression, se, "many_instruments", "homoskedastic", "robust", "cluster")
+    first_stage = regression.projected[:, 1:]
+    instrument = first_stage - excess * regression.residuals[:, 1:]
+    beta, bread = solve(instrument, regression.partialled)
+    errors = errors_at(regression.partialled, beta)
+    details: dict[str, object] = {"kappa": 1 + excess}
+    se_type = SE_TYPES[se]
+    if se == "many_instruments":
+        normal, rest = _many_instrument_meat(regression, beta, like_liml=method != "mbtsls")
+        cov, se_type = bread @ (normal + rest) @ bread.T, "many-instrument (homoskedastic)"
+        details["bekker_cov"] = bread @ normal @ bread.T
+    elif se == "homoskedastic":
+        cov = errors @ errors / regression.n * bread
+    else:  # with Px in the scores, as linearmodels has it
+        cov = bread @ meat(regression, first_stage, errors, se) @ bread.T
+    extras = {"notes": se_notes(regression, se), "details": details}
+    return Estimate.of(method, regression.sample, beta, cov, se_type, instrument, **extras)
+
+
+def _many_instrument_meat(
+    regression: Regression, beta: Array, like_liml: bool
+) -> tuple[Array, Array]:
+    """The variance of x̂′e under normal errors (Bekker 1994), and what other errors add to it.
+
+    For LIML and Fuller these are Hansen, Hausman and Newey's (2008) Σ_B and A + A′ + B, with
+    M_W for their identity matrix. MBTSLS does not purge x of e, so Cov(v, e) enters too.
+    """
+    design = regression.design
+    K, df = design.instruments.rank, design.residual_df
+    e, fitted_e = errors_at(regression.partialled, beta), errors_at(regression.projected, beta)
+    first_stage, v = regression.projected[:, 1:], regression.residuals[:, 1:]
+    variance = e @ e / max(K + df - len(beta), 1)
+    if like_liml:
+        slope = e @ regression.partialled[:, 1:] / (e @ e)
+        signal, v = first_stage - np.outer(fitted_e, slope), v - np.outer(e - fitted_e, slope)
+        share, crossed = fitted_e @ fitted_e / (e @ e), np.zeros((len(beta),) * 2)
+    else:
+        signal, share, covariance = first_stage, K / (K + df), e @ v / df
+        crossed = np.outer(covariance, covariance)
+    excess = share / (1 - share)
+    normal = variance * (signal.T @ signal + excess**2 * v.T @ v) + (K + excess**2 * df) * crossed
+
+    leverage, free = design.instruments.diagonal, 1 - design.controls.diagonal
+    uneven, left = (leverage - K / (K + df) * free) / (1 - share), free - leverage
+    third = np.outer(uneven @ first_stage, e**2 @ v / (K + df))
+    fourth = (v.T * (e**2 - variance * free)) @ v - 2 * (left @ left) * crossed
+    return normal, third + third.T + uneven @ uneven * fourth / np.sum((free * left) ** 2)

@@ -1,0 +1,69 @@
+"""Jackknife estimators whose instrument x̂ = Gx leaves out each row's own x.
+
+D_A is the diagonal of A. The forms are those of Kolesár's R package ManyIV.
+"""
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
+from ivtools.estimators.trimming import ONE, Trimmed, trimmed
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+_OFFERED = ("heterogeneous", "robust", "homoskedastic")
+
+
+def ujive(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """G = P − D_P D_M⁻¹M, which has a zero diagonal however many controls there are."""
+    se_name = choose_se(regression, se, *_OFFERED)
+    kept = trimmed(regression, "ujive")
+    design = kept.regression.design
+    own = 1 - design.full.diagonal
+    return _fit("ujive", kept, se_name, np.ones(len(own)), (1 - design.controls.diagonal) / own)
+
+
+def ujive2013(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """G = D_{M_W}⁻¹M_W − D_M⁻¹M: the leave-out fit with the instruments, less that without."""
+    se_name = choose_se(regression, se, *_OFFERED)
+    kept = trimmed(regression, "ujive2013")
+    design = kept.regression.design
+    scales = [1 / (1 - each.diagonal) for each in (design.controls, design.full)]
+    return _fit("ujive2013", kept, se_name, *scales)
+
+
+def jive1(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """G = M_W(I − D_M⁻¹M): leave out, then partial out. Many controls bias it."""
+    se_name = choose_se(regression, se, *_OFFERED)
+    kept = trimmed(regression, "jive1")
+    own = 1 - kept.regression.design.full.diagonal
+    return _fit("jive1", kept, se_name, np.ones(len(own)), 1 / own, partial_out=True)
+
+
+def ijive1(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """G = M_W(I − D_P)⁻¹(P − D_P)M_W: partial out, then leave out."""
+    se_name = choose_se(regression, se, *_OFFERED)
+    kept = Trimmed(regression, [], {"dropped": {}})
+    if regression.design.instruments.diagonal.max() > ONE:
+        kept = trimmed(regression, "ijive1")
+    own = 1 - kept.regression.design.instruments.diagonal
+    return _fit("ijive1", kept, se_name, np.ones(len(own)), 1 / own, partial_out=True)
+
+
+def _fit(
+    method: str, kept: Trimmed, se: str, a: Array, b: Array, partial_out: bool = False
+) -> Estimate:
+    """The estimate with G = diag(a)M_W − diag(b)M, or with M_W times that."""
+    regression, notes, details = kept
+    H_W, H = regression.design.controls, regression.design.full
+    instrument = (a * regression.partialled[:, 1:].T - b * regression.residuals[:, 1:].T).T
+    return fit_instrument(
+        method,
+        regression,
+        H_W.residuals(instrument) if partial_out else instrument,
+        se,
+        transposed=lambda e: H_W.residuals(a * e) - H.residuals(b * e),
+        data=regression.partialled if partial_out else regression.data,
+        notes=notes,
+        details=details,
+    )

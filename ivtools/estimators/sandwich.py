@@ -1,0 +1,132 @@
+"""IV with a constructed instrument x̂: β̂ = (x̂′x)⁻¹x̂′y, and the sandwich (x̂′x)⁻¹Σ(x′x̂)⁻¹."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.algebra.rows import column_norms, indicator
+from ivtools.errors import check_choice
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+StandardError = Literal["homoskedastic", "robust", "cluster", "many_instruments", "heterogeneous"]
+
+SE_TYPES = {
+    "homoskedastic": "homoskedastic",
+    "robust": "heteroskedasticity-robust",
+    "cluster": "clustered",
+    "many_instruments": "many-instrument",
+    "heterogeneous": "heterogeneous-effects",
+}
+MANY_CONTROLS = 0.05  # per row: from here on, residuals are visibly smaller than errors
+
+
+def choose_se(regression: Regression, se: str | None, *offered: str) -> str:
+    """`se`, checked. The default is "cluster" if the model has clusters, else the first offered."""
+    clustered = regression.sample.cluster is not None
+    if se is None:
+        return "cluster" if clustered else offered[0]
+    check_choice("se", se, SE_TYPES)
+    if se not in offered:
+        raise ValueError(f"This estimator has no se={se!r}. Choose from: {', '.join(offered)}.")
+    if se == "cluster" and not clustered:
+        raise ValueError("se='cluster' needs a model with clusters: pass cluster= to the model.")
+    return se
+
+
+def solve(instrument: Array, data: Array) -> tuple[Array, Array]:
+    """β̂ and the bread (x̂′x)⁻¹, for data = [y, x]."""
+    lengths = column_norms(data[:, 1:])
+    moments = instrument.T @ data
+    scaled = moments[:, 1:] / np.outer(lengths, lengths)
+    if not np.linalg.svd(scaled, compute_uv=False)[-1] > 1e-15:
+        raise ValueError(
+            "The estimate is undefined: the constructed instrument is uncorrelated with x, or "
+            "with a combination of its columns."
+        )
+    bread = np.linalg.inv(scaled) / np.outer(lengths, lengths)
+    return bread @ moments[:, 0], bread
+
+
+def errors_at(data: Array, beta: Array) -> Array:
+    """y − xβ, for data = [y, x]."""
+    return data @ np.r_[1, -beta]
+
+
+def meat(regression: Regression, instrument: Array, errors: Array, se: str) -> Array:
+    """Σ, the homoskedastic, robust or clustered variance of x̂′e. No degrees-of-freedom factor."""
+    if se == "homoskedastic":
+        return errors @ errors / regression.n * (instrument.T @ instrument)
+    scores = instrument * errors[:, None]
+    if se == "cluster":
+        assert regression.sample.cluster is not None
+        scores = indicator(regression.sample.cluster).T @ scores
+    return scores.T @ scores
+
+
+def se_notes(regression: Regression, se: str) -> list[str]:
+    """What a reader must know of a standard error without a degrees-of-freedom factor."""
+    notes, share = [], regression.design.controls.rank / regression.n
+    if se != "cluster" and regression.sample.cluster is not None:
+        notes.append("These standard errors ignore the model's clusters.")
+    if se in ("homoskedastic", "robust") and share > MANY_CONTROLS:
+        notes.append(
+            f"The controls use {share:.0%} of the degrees of freedom. A correction for that would "
+            f"multiply these standard errors by {(1 - share) ** -0.5:.2f}."
+        )
+    return notes
+
+
+def fit_instrument(
+    method: str,
+    regression: Regression,
+    instrument: Array,
+    se: str,
+    *,
+    transposed: Callable[[Array], Array] | None = None,
+    data: Array | None = None,
+    notes: list[str] | None = None,
+    details: dict[str, Any] | None = None,
+) -> Estimate:
+    """The estimate with `instrument` (weighted, a column for each regressor) and a checked `se`.
+
+    `data` is [y, x], by default net of the controls. For se="heterogeneous", x̂ = Gx and
+    `transposed` multiplies by G′: row i's score is x̂_i ê_i + (Mx)_i (G′(y − xβ̂))_i, as in
+    Kolesár's R package ManyIV.
+    """
+    data = regression.partialled if data is None else data
+    beta, bread = solve(instrument, data)
+    errors = errors_at(regression.partialled, beta)
+    if se == "heterogeneous":
+        assert transposed is not None
+        reverse = transposed(errors_at(data, beta))
+        scores = instrument * errors[:, None] + regression.residuals[:, 1:] * reverse[:, None]
+        middle = scores.T @ scores
+    else:
+        middle = meat(regression, instrument, errors, se)
+    extras = {"notes": (notes or []) + se_notes(regression, se), "details": details or {}}
+    cov = bread @ middle @ bread.T
+    return Estimate.of(method, regression.sample, beta, cov, SE_TYPES[se], instrument, **extras)
+
+
+def smallest_root(numerator: Array, denominator: Array) -> float:
+    """The least value of b′Nb / b′Db: the smallest root of det(N − ℓD) = 0."""
+    lower = np.linalg.cholesky(denominator)
+    return float(np.linalg.eigvalsh(np.linalg.solve(lower, np.linalg.solve(lower, numerator).T))[0])
+
+
+def check_constant(constant: Any) -> None:
+    number = isinstance(constant, int | float | np.number) and not isinstance(constant, bool)
+    if not number or not 0 <= constant < np.inf:
+        raise ValueError(f"constant must be a number from zero up, such as 1; got {constant!r}.")
+
+
+def fuller_root(root: float, constant: float, n: int) -> float:
+    """The root of HFUL and FEFUL, given that of HLIM or FELIM: (ℓ − s)/(1 − s), s = (1 − ℓ)C/n."""
+    check_constant(constant)
+    shift = (1 - root) * constant / n
+    if shift >= 1:
+        raise ValueError(f"constant must be small beside the {n:,} rows; got {constant!r}.")
+    return (root - shift) / (1 - shift)
