@@ -10,6 +10,8 @@ from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.report import Report
+from ivtools.results.side_by_side import table
+from ivtools.results.tables import Table
 
 if TYPE_CHECKING:
     from ivtools import datasets, simulation
@@ -22,10 +24,12 @@ __all__ = [
     "IVWarning",
     "Model",
     "Report",
+    "Table",
     "TestResult",
     "datasets",
     "read_table",
     "simulation",
+    "table",
     "worst_case_rejection",
 ]
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ivtools._types import Bounds
-from ivtools.results.display import Shown, number, percent
+from ivtools.results.display import Shown, number, percent, union
 from ivtools.results.style import label
 
 
@@ -48,12 +48,7 @@ class ConfidenceSet(Shown):
 
     def to_text(self, digits: int = 4) -> str:
         """The set alone, such as "(-∞, 0.1200] ∪ [3.400, ∞)"."""
-        pieces = [
-            f"{'(' if math.isinf(low) else '['}{number(low, digits)}, "
-            f"{number(high, digits)}{')' if math.isinf(high) else ']'}"
-            for low, high in self.intervals
-        ]
-        return " ∪ ".join(pieces) or "empty"
+        return str(union(self.intervals, digits=digits))
 
     def _parts(self) -> list[str | pd.DataFrame]:
         title = f"{percent(self.level)} {label(self.method)} confidence set for {self.name}"

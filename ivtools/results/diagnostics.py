@@ -7,23 +7,38 @@ import pandas as pd
 
 from ivtools.results.display import Shown
 
+_MEANINGS = {
+    "n": "rows used",
+    "n_dropped": "rows with a missing value or zero weight",
+    "n_endogenous": "endogenous regressors",
+    "n_instruments": "rank of the instruments, net of the controls",
+    "n_controls": "rank of the controls, with the intercept and fixed effects",
+    "n_collinear_instruments": "columns beyond that rank, base categories included",
+    "n_collinear_controls": "the same for the controls",
+    "n_clusters": "clusters",
+    "first_stage_f": "first-stage F, for homoskedastic errors",
+    "f_tilde": "Mikusheva and Sun's F̃, whose cut-off is 4.14",
+    "max_leverage": "largest leverage of a row on the instruments",
+    "partialling_bias": "bias of the published jackknife AR statistic, in standard units",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Shown):
     """A figure is None where it is undefined. With several regressors, F is the smallest."""
 
     n: int
-    n_dropped: int  # rows with a missing value or zero weight
+    n_dropped: int
     n_endogenous: int
-    n_instruments: int  # the rank, net of the controls
-    n_controls: int  # the rank, with the intercept and fixed effects
-    n_collinear_instruments: int  # columns beyond the rank; a category counts all its dummies
+    n_instruments: int
+    n_controls: int
+    n_collinear_instruments: int
     n_collinear_controls: int
     n_clusters: int | None
-    first_stage_f: float | None  # homoskedastic
-    f_tilde: float | None  # Mikusheva and Sun's; above 4.14 JIVE's Wald test is usable
-    max_leverage: float  # the largest P_ii
-    partialling_bias: float  # of the published jackknife AR statistic, in standard units
+    first_stage_f: float | None
+    f_tilde: float | None
+    max_leverage: float
+    partialling_bias: float
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -32,4 +47,5 @@ class Diagnostics(Shown):
         return self.to_dict()[name]
 
     def _parts(self) -> list[str | pd.DataFrame]:
-        return ["Diagnostics", pd.Series(self.to_dict(), dtype=object).to_frame("value")]
+        rows = {name: (value, _MEANINGS.get(name, "")) for name, value in self.to_dict().items()}
+        return ["Diagnostics", pd.DataFrame(rows, ["value", "meaning"], dtype=object).T]

@@ -1,32 +1,92 @@
-"""One way for every result to show itself, as text and in Jupyter."""
+"""How numbers are written, and one way for every result to show itself as text and in Jupyter."""
 
+import itertools
 import math
-import textwrap
-from html import escape
+import statistics
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from ivtools._types import Bounds
+from ivtools.results.markup import Figures, as_html
+from ivtools.results.tables import HTML_FRAME, Table, paragraph
+
+MISSING = "–"
 
 
 def number(value: Any, digits: int = 4) -> str:
     """A value for people: significant digits, thousands separators and a plain infinity."""
+    value = value.item() if isinstance(value, np.generic) else value
     if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
-        return "–"
+        return MISSING
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, int):
-        return f"{value:,}"
+        return Figures(f"{value:,}")
     if not isinstance(value, float):
         return str(value)
     if math.isinf(value):
-        return "∞" if value > 0 else "-∞"
-    if 10 ** (digits - 1) <= abs(value) < 1e9:
-        return f"{value:,.0f}"
-    return f"{value:#.{digits}g}" if value else "0"
+        return Figures("∞" if value > 0 else "-∞")
+    if value == 0:
+        return Figures("0")
+    scientific = f"{value:.{digits - 1}e}"
+    if not 1e-6 <= abs(value) < 1e12:
+        return Figures(scientific)
+    return Figures(f"{value:,.{max(digits - 1 - _exponent(float(scientific)), 0)}f}")
+
+
+def fixed(value: float, decimals: int) -> str:
+    """A value to so many decimals, unless that would take a row of zeros."""
+    if not math.isfinite(value) or abs(value) >= 1e12:
+        return number(value)
+    if decimals > 10 and value:
+        return number(value, min(max(decimals + 1 + _exponent(value), 2), 17))
+    return Figures(f"{value:,.{min(decimals, 10)}f}")
 
 
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
+
+
+def digits_for(values: Iterable[float], digits: int = 4) -> int:
+    """At least `digits` significant digits, and enough to show each gap between the values."""
+    pairs = itertools.pairwise(sorted(filter(math.isfinite, values)))
+    needs = [
+        _exponent(max(-a, b)) - _exponent(b - a) + 2
+        for a, b in pairs
+        if not math.isclose(a, b, rel_tol=1e-14)
+    ]
+    return max([digits, *needs])
+
+
+def decimals_for(values: Iterable[float], spreads: Iterable[float]) -> int:
+    """Decimals that give a typical value three digits, and the smallest spread two."""
+    sizes = [abs(value) for value in values if value and math.isfinite(value)]
+    needs = [1 - _exponent(spread) for spread in spreads if 0 < spread < math.inf]
+    return max([0, *needs, *([2 - _exponent(statistics.median_low(sizes))] if sizes else [])])
+
+
+def union(intervals: list[Bounds], *, digits: int = 4, decimals: int | None = None) -> str:
+    """A set such as "(-∞, 0.1200] ∪ [3.400, ∞)". Ends that differ never look the same."""
+    ends = [float(end) for piece in intervals for end in piece]
+    if not ends or any(map(math.isnan, ends)):
+        return MISSING if ends else "empty"
+    if decimals is None:
+        texts = [number(end, digits_for(ends, digits)) for end in ends]
+    else:
+        gaps = [b - a for a, b in itertools.pairwise(ends) if 0 < b - a < math.inf]
+        texts = [fixed(end, max([decimals, *(-_exponent(gap) for gap in gaps)])) for end in ends]
+    pieces = [
+        f"{'(' if '∞' in low else '['}{low}, {high}{')' if '∞' in high else ']'}"
+        for low, high in zip(texts[::2], texts[1::2], strict=True)
+    ]
+    return Figures(" ∪ ".join(pieces))
+
+
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
 
 
 class Shown:
@@ -36,28 +96,31 @@ class Shown:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return (
-            "\n".join(
-                textwrap.fill(part, 100, break_on_hyphens=False)
-                if isinstance(part, str)
-                else f"\n{_formatted(part).to_string()}\n"
-                for part in self._parts()
-            )
-            .replace("\n\n\n", "\n\n")
-            .rstrip()
-        )
+        blocks = [
+            paragraph(part) if isinstance(part, str) else f"\n{_tabulated(part)}\n"
+            for part in self._parts()
+        ]
+        return "\n".join(blocks).replace("\n\n\n", "\n\n").rstrip()
 
     def _repr_html_(self) -> str:
         title, *rest = self._parts()
         body = [
-            f"<p>{escape(part)}</p>"
-            if isinstance(part, str)
-            else _formatted(part).to_html(border=0)
+            f"<p>{as_html(part)}</p>" if isinstance(part, str) else _tabulated(part).to_html()
             for part in rest
         ]
-        return "\n".join([f"<p><strong>{escape(str(title))}</strong></p>", *body])
+        heading = f"<p><strong>{as_html(str(title))}</strong></p>"
+        return HTML_FRAME.format("\n".join([heading, *body]))
 
 
-def _formatted(table: pd.DataFrame) -> pd.DataFrame:
-    cells = [[number(value) for value in row] for row in table.astype(object).to_numpy().tolist()]
-    return pd.DataFrame(cells, table.index.rename(None), table.columns)
+def _tabulated(frame: pd.DataFrame) -> Table:
+    """Words to the left and numbers to the right. Blank row labels take no column."""
+    values = frame.astype(object).to_numpy().tolist()
+    rows = [["", *map(str, frame.columns)]]
+    for name, row in zip(frame.index, values, strict=True):
+        digits = digits_for(value for value in row if isinstance(value, float))
+        rows.append([str(name), *(number(value, digits) for value in row)])
+    wordy = [all(isinstance(value, str) for value in column) for _, column in frame.items()]
+    align = "l" + "".join("l" if words else "r" for words in wordy)
+    start = 0 if any(row[0] for row in rows) else 1
+    rows = [row[start:] for row in rows]
+    return Table(rows[0], [rows[1:]], align[start:])

@@ -1,31 +1,29 @@
 """A user's file as a data frame: the right values, or a message that says what to settle."""
 
 import os
-from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
 from ivtools.inputs.files import delimited, grid, typed
-from ivtools.inputs.files.options import Options, tidy
+from ivtools.inputs.files.options import Names, Options
 
-_Names = str | Iterable[str]
 _NOT_READ = (".sav", ".por", ".sas7bdat", ".xpt", ".pkl", ".pickle", ".json", ".mat", ".zip")
 
 
 def read_table(
     path: str | os.PathLike[str],
     *,
-    columns: _Names | None = None,
+    columns: Names | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     sep: str | None = None,
     decimal: str | None = None,
     header: int | None = None,
     footer: int | None = None,
-    missing: _Names = (),
-    numeric: _Names = (),
-    categorical: _Names = (),
+    missing: Names = (),
+    numeric: Names = (),
+    categorical: Names = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Stata, Parquet, Excel, .rds or .rda file.
 
@@ -39,18 +37,11 @@ def read_table(
     - `missing`: further spellings of a missing value, such as "refused" or "-99".
     - `numeric`, `categorical`: columns to read as numbers, and as categories.
     """
-    options = Options(
-        columns=None if columns is None else _listed(columns),
-        sheet=sheet,
-        encoding=encoding,
-        sep="\t" if sep == r"\t" else sep,
-        decimal=decimal,
-        header=header,
-        footer=footer,
-        missing=_listed(missing),
-        numeric=_listed(numeric),
-        categorical=_listed(categorical),
-    )
+    layout = sheet, encoding, sep, decimal, header, footer
+    return read_with(path, Options(columns, *layout, missing, numeric, categorical))
+
+
+def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     path = Path(path).expanduser()
     try:
         frame = _read(path, options)
@@ -61,11 +52,6 @@ def read_table(
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error.__cause__
     return frame.reset_index(drop=True)
-
-
-def _listed(names: _Names) -> list[str]:
-    several = isinstance(names, Iterable) and not isinstance(names, str)
-    return [tidy(name) for name in (names if several else [names])]
 
 
 def _read(path: Path, options: Options) -> pd.DataFrame:

@@ -40,7 +40,7 @@ class Column:
         self.codes, distinct = pd.factorize(cells.astype(TEXT).fillna(""))
         self.text = pd.Series(distinct, dtype=TEXT).str.replace(_SPACES, " ", regex=True)
         self.text = self.text.str.strip()
-        self.blank = self.text.isin(_BLANK + options.missing).to_numpy(bool)
+        self.blank = self.text.isin([*_BLANK, *options.missing]).to_numpy(bool)
         self.present = ~self.blank & ~_matches(self.text, _NO_NUMBER)
         self.digits = _plain(self.text)
         numbers = self.present & _matches(self.digits, _DECORATED)
@@ -70,8 +70,8 @@ class Column:
             raise ValueError(
                 f"{self.first(stray)}, which is not a plain number ({count:,} of "
                 f"{len(self.codes):,} rows are not). Correct the file, or set {remedy}, "
-                f"categorical=[{self.name!r}] if the column holds labels, or columns= to leave "
-                "it out. If the row is not data, set header= or footer=."
+                f"categorical=[{self.name!r}] if the column holds labels, or leave it out of "
+                "columns=. If the row is not data, set header= or footer=."
             )
         digits = self.digits.where(self.present).str.replace(rf"[^\w+{mark}-]", "", regex=True)
         digits = digits.str.replace(",", ".").str.removeprefix("+")

@@ -1,12 +1,14 @@
 """The choices that settle what a file leaves open."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from ivtools.errors import check_choice
+
+Names = str | Iterable[str]
 
 
 def tidy(name: object) -> str:
@@ -14,22 +16,33 @@ def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).replace("\ufeff", "").split())
 
 
-@dataclass(frozen=True)
+def _listed(names: object) -> list[str]:
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return [tidy(name) for name in names]
+    return [tidy(names)]
+
+
+@dataclass
 class Options:
     """The arguments of `read_table`, which describes them."""
 
-    columns: list[str] | None
+    columns: Names | None
     sheet: str | None
     encoding: str | None
     sep: str | None
     decimal: str | None
     header: int | None
     footer: int | None
-    missing: list[str]
-    numeric: list[str]
-    categorical: list[str]
+    missing: Names
+    numeric: Names
+    categorical: Names
+    optional: Collection[str] = ()  # those of `columns` that the file need not have
 
     def __post_init__(self) -> None:
+        self.columns = None if self.columns is None else _listed(self.columns)
+        self.missing, self.numeric = _listed(self.missing), _listed(self.numeric)
+        self.categorical = _listed(self.categorical)
+        self.sep = "\t" if self.sep == r"\t" else self.sep
         if self.decimal is not None:
             check_choice("decimal mark", self.decimal, ".,")
         if self.sep is not None and (len(self.sep) != 1 or self.sep in '"\r\n'):
@@ -43,14 +56,15 @@ class Options:
 
     def without_missing_codes(self, values: pd.Series) -> pd.Series:
         """Blank the numbers in `missing` by value, so that -99 covers -99.0."""
-        codes = pd.to_numeric(pd.Series(self.missing), errors="coerce").dropna()
+        codes = pd.to_numeric(pd.Series([*self.missing]), errors="coerce").dropna()
         return values.mask(values.isin(codes)) if values.dtype.kind in "iuf" else values
 
     def select(self, names: Sequence[str]) -> list[int]:
         """The positions of the wanted columns among a file's tidy `names`."""
-        for name in [*(self.columns or ()), *self.numeric, *self.categorical]:
+        asked = [name for name in self.columns or () if name in names or name not in self.optional]
+        for name in [*asked, *self.numeric, *self.categorical]:
             check_choice("column", name, names)
-        wanted = names if self.columns is None else dict.fromkeys(self.columns)
+        wanted = names if self.columns is None else dict.fromkeys(asked)
         for name in wanted:
             if names.count(name) > 1:
                 raise ValueError(

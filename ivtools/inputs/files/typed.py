@@ -35,12 +35,10 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
     with parsing("Parquet"):
         names = parquet.read_schema(path).names
     wanted = None
-    if options.columns is not None and set(options.columns) <= set(names):
-        wanted = [
-            name
-            for name in names
-            if name in options.columns + options.numeric + options.categorical
-        ]
+    if options.columns is not None:
+        asked = {*options.columns, *options.numeric, *options.categorical}
+        if asked - set(options.optional) <= set(map(tidy, names)):  # or all, to suggest one
+            wanted = [name for name in names if tidy(name) in asked]
     with parsing("Parquet"):
         frame = pd.read_parquet(path, columns=wanted)
     named = [name for name in frame.index.names if name is not None and name not in frame]

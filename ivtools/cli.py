@@ -1,0 +1,212 @@
+"""The `ivtools` command."""
+
+import argparse
+import ast
+import builtins
+import json
+import os
+import re
+import sys
+import unicodedata
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+import ivtools
+from ivtools.errors import check_level
+from ivtools.results.markup import as_html, encodable, one_line
+from ivtools.results.report import Report
+
+FAILED, INCOMPLETE, INTERRUPTED = 1, 3, 130  # argparse gives 2 for a misused flag
+
+_ABOUT = """\
+Print the estimates and confidence sets that suit the design, with one set recommended.
+
+Write the formula in quotes, in either of these forms:
+  outcome ~ controls | fixed effects | regressor ~ instruments   (the middle is optional)
+  outcome ~ controls + [regressor ~ instruments]
+Write 1 for no controls, and C(name) for dummies. A formula is code: run only one
+that comes from someone you trust."""
+_EXAMPLES = """\
+examples:
+  ivtools report wages.dta "lwage ~ black | yob | education ~ C(qob):C(yob)"
+  ivtools report cases.csv "guilt ~ 1 | day | jail ~ C(judge)" --cluster day --format latex
+
+exit codes:
+  0 done; 1 the data or formula cannot be used; 2 a flag is misused;
+  3 the report was printed, but without its recommended set or its plot"""
+
+_REPEATED = {"action": "append", "default": []}
+_READING: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "sheet": ("NAME", "the worksheet, or the data frame in an .rda file", {}),
+    "encoding": ("NAME", "the code page, such as cp1250", {}),
+    "sep": ("CHAR", r"the character between fields; \t is a tab", {}),
+    "decimal": ("CHAR", "the decimal mark, a point or a comma", {}),
+    "header": ("ROW", "the row of the column names, counted from 1", {"type": int}),
+    "footer": ("ROWS", "how many closing rows are notes or totals", {"type": int}),
+    "missing": ("VALUE", "a further spelling of a missing value; may be repeated", _REPEATED),
+    "numeric": ("COLUMN", "read this column as numbers; may be repeated", _REPEATED),
+    "categorical": ("COLUMN", "read this column as categories; may be repeated", _REPEATED),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", ivtools.IVWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return _report(args)
+    except (ValueError, OSError) as error:
+        _say("error", error)
+    except MemoryError as error:
+        _say("error", f"There is not enough memory for this model. {error}")
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    return FAILED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ivtools", description=ivtools.__doc__)
+    parser.add_argument("--version", action="version", version=f"ivtools {ivtools.__version__}")
+    command = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+        "report",
+        usage='ivtools report FILE "FORMULA" [options]',
+        help="estimates, robust confidence sets and a verdict, from a data file",
+        description=_ABOUT,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = command.add_argument
+    add("file", metavar="FILE", help="a CSV, TSV, Stata, Parquet, Excel, .rds or .rda file")
+    add("formula", metavar="FORMULA", help="the model, in quotes")
+    add("--cluster", metavar="COLUMN", help="the labels of the clusters")
+    add("--weights", metavar="COLUMN", help="analytic weights")
+    add("--level", type=_level, default=0.95, help="the confidence level (default: 0.95)")
+    formats = ["text", "markdown", "latex", "json", "html"]
+    add("--format", choices=formats, default="text", help="how to print it (default: text)")
+    add("--plot", metavar="FILE", help="also save the figure, as .png, .pdf or .svg")
+    reading = command.add_argument_group(
+        "reading the file", "The layout is detected. In doubt, a message names one of these."
+    )
+    for name, (metavar, meaning, extras) in _READING.items():
+        reading.add_argument(f"--{name}", metavar=metavar, help=meaning, **extras)
+    return parser
+
+
+def _level(text: str) -> float:
+    try:
+        check_level(float(text))
+    except ValueError:
+        message = f"give a number from 0.5 to below 1, such as 0.95; got {text!r}"
+        raise argparse.ArgumentTypeError(message) from None
+    return float(text)
+
+
+def _report(args: argparse.Namespace) -> int:
+    # The reader composes the accents of column names, and some keyboards do not.
+    formula, cluster, weights = (
+        text and unicodedata.normalize("NFC", text)
+        for text in (args.formula, args.cluster, args.weights)
+    )
+    data = _read(args, formula, [name for name in (cluster, weights) if name is not None])
+    model = ivtools.Model.from_formula(formula, data, cluster=cluster, weights=weights)
+    report = model.report(level=args.level)
+    _print(report, args.format)
+    status = 0
+    if report.recommended not in report.sets | report.regions:
+        _say("error", "The recommended set could not be computed. The report's notes say why.")
+        status = INCOMPLETE
+    if args.plot is not None:
+        try:
+            _save_plot(report, Path(args.plot).expanduser())
+        except (ValueError, OSError, RuntimeError) as error:
+            reason = getattr(error, "strerror", None) or error
+            _say("error", f"The plot was not written to {args.plot}: {reason}")
+            status = INCOMPLETE
+    return status
+
+
+def _read(args: argparse.Namespace, formula: str, others: list[str]) -> pd.DataFrame:
+    """Only the model's columns, so that a fault in another does not matter."""
+    from formulaic.transforms import TRANSFORMS
+
+    from ivtools.inputs.files import read_with
+    from ivtools.inputs.files.options import Options
+    from ivtools.inputs.formula import formula_names
+
+    names = formula_names(formula)
+    python = {*TRANSFORMS, *dir(builtins), "and", "or", "not", "in", "is", "if", "else"}
+    # A lambda or a comprehension brings names of its own.
+    doubtful = set(names) if re.search(r"\b(lambda|for) ", formula) else python & set(names)
+    settings = {name: getattr(args, name) for name in _READING}
+    options = Options(columns=names + others, optional=doubtful - set(others), **settings)
+    return read_with(args.file, options)
+
+
+def _print(report: Report, form: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    if form == "text":
+        text = report.to_text(encoding)
+    elif form == "json":
+        text = json.dumps(report.to_dict(), indent=2, allow_nan=False)
+    elif form == "html":
+        head = f'<meta charset="utf-8">\n<title>ivtools: {as_html(report.outcome)}</title>'
+        text = f'<!DOCTYPE html>\n<html lang="en">\n{head}\n{report.to_html()}\n</html>'
+        text = text.encode("ascii", "xmlcharrefreplace").decode()
+    else:
+        text = report.to_latex() if form == "latex" else report.to_markdown()
+        # LaTeX and Markdown files are UTF-8, whatever the code page of the console.
+        if not sys.stdout.isatty() and hasattr(sys.stdout, "reconfigure"):
+            sys.stdout.reconfigure(encoding="utf-8")
+    _write(sys.stdout, text.rstrip("\n"))
+
+
+def _save_plot(report: Report, path: Path) -> None:
+    import matplotlib
+
+    if not path.suffix:
+        raise ValueError("its name needs an ending, such as .png, .pdf or .svg.")
+    matplotlib.use("agg")
+    report.plot().savefig(path, dpi=200)
+
+
+def _say(kind: str, message: object) -> None:
+    _write(sys.stderr, f"ivtools: {kind}: {one_line(_with_flags(str(message)))}")
+
+
+def _with_flags(message: str) -> str:
+    """Turn the reader's `missing=['a', 'b']` into `--missing a --missing b`."""
+    string = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+    literal = rf"\[{string}(?:, {string})*\]|{string}|\d+"
+
+    def flags(found: re.Match[str]) -> str:
+        if found[2] is None:
+            return f"--{found[1]}"
+        value = ast.literal_eval(found[2])
+        words = map(str, value if isinstance(value, list) else [value])
+        return " ".join(_flag(found[1], word) for word in words)
+
+    message = re.sub(r"(?<= )columns=", "the formula", message)
+    return re.sub(rf"(?<!\S)({'|'.join(_READING)})=({literal})?", flags, message)
+
+
+def _flag(name: str, word: str) -> str:
+    """Double quotes work in every shell, unless the word has a character that they leave active."""
+    if not re.fullmatch(r"\w+", word):
+        quoted = repr(word) if re.search(r'["$`\\!]', word) else f'"{word}"'
+        return f"--{name}{'=' if word.startswith('-') else ' '}{quoted}"
+    return f"--{name} {word}"
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        print(encodable(text, stream.encoding or "utf-8"), file=stream, flush=True)
+    except OSError as error:
+        # Python flushes again on exit, which would fail in the same way.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if not isinstance(error, BrokenPipeError):  # as with `| head`, which is no fault
+            raise OSError(f"The output could not be written: {error.strerror}.") from None

@@ -1,0 +1,166 @@
+"""A table of finished cells, written as text, LaTeX, Markdown or HTML."""
+
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from ivtools.results.markup import (
+    Figures,
+    as_html,
+    as_latex,
+    as_markdown,
+    encodable,
+    one_line,
+    width,
+)
+
+Row = list[str]
+LINE = 100
+_SIDES = {"l": "left", "c": "center", "r": "right"}
+# These classes keep Jupyter from reading the text between two dollar signs as mathematics.
+HTML_FRAME = '<div class="ivtools tex2jax_ignore mathjax_ignore">\n{}\n</div>'
+
+
+def paragraph(text: str, bullet: str = "") -> str:
+    return textwrap.fill(
+        one_line(text),
+        LINE,
+        initial_indent=bullet,
+        subsequent_indent=" " * len(bullet),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Rows in sections, with a rule between them. `align` has l, c or r for each column."""
+
+    header: Row
+    sections: list[list[Row]]
+    align: str
+    title: str = ""
+    subtitle: str = ""
+    notes: Sequence[str] = ()
+
+    def to_text(self, encoding: str = "utf-8") -> str:
+        """Plain text, with only characters that `encoding` has."""
+
+        def plain(text: str) -> str:
+            return encodable(one_line(text), encoding)
+
+        header, *sections = self._padded(self._stacked(2), plain)
+        rule = ["-" * width("  ".join(header[0]))]
+        lines = [paragraph(plain(text)) for text in (self.title, self.subtitle) if text]
+        lines += [""] * bool(lines) + ["  ".join(row).rstrip() for row in header]
+        for section in sections:
+            lines += rule + ["  ".join(row).rstrip() for row in section]
+        notes = [paragraph(plain(note), plain("•") + " ") for note in self.notes]
+        return "\n".join(lines + [""] * bool(notes) + notes)
+
+    def to_markdown(self) -> str:
+        """A pipe table, as GitHub, Jupyter and Pandoc read it."""
+        body = [row for section in self.sections for row in section]
+        (rows,) = self._padded([[self.header, *body]], as_markdown)
+        rule = [
+            {"l": ":{}-", "c": ":{}:", "r": "-{}:"}[side].format("-" * max(width(cell) - 2, 1))
+            for cell, side in zip(rows[0], self.align, strict=True)
+        ]
+        blocks = [
+            self.title and f"**{as_markdown(self.title)}**",
+            as_markdown(self.subtitle),
+            "\n".join(f"| {' | '.join(row)} |" for row in [rows[0], rule, *rows[1:]]),
+            "\n".join(f"- {as_markdown(note)}" for note in self.notes),
+        ]
+        return "\n\n".join(filter(None, blocks)) + "\n"
+
+    def to_latex(self, *, label: str | None = None) -> str:
+        """A `table` environment, which needs the booktabs package. `label` is for `\\ref`."""
+        if label is not None and not (self.title and re.fullmatch(r"[\w:./-]+", label)):
+            raise ValueError(
+                f"label needs a table with a title, and a key such as 'tab:main'; got {label!r}."
+            )
+        blocks = [
+            "\n".join(" & ".join(row) + r" \\" for row in block)
+            for block in self._padded(self._stacked(1), as_latex)
+        ]
+        notes = "\\par\n".join(as_latex(note) for note in [self.subtitle, *self.notes] if note)
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering\small",
+            self.title and rf"\caption{{{as_latex(self.title)}}}",
+            label and rf"\label{{{label}}}",
+            self.title and r"\smallskip",
+            rf"\begin{{tabular}}{{@{{}}{self.align}@{{}}}}",
+            r"\toprule",
+            "\n\\midrule\n".join(blocks),
+            r"\bottomrule",
+            r"\end{tabular}",
+            notes and "\\par\\smallskip\n\\begin{minipage}{\\linewidth}\\footnotesize",
+            notes and notes + "\n\\end{minipage}",
+            r"\end{table}",
+        ]
+        return "\n".join(filter(None, lines)) + "\n"
+
+    def to_html(self) -> str:
+        """A fragment that needs no style sheet."""
+
+        def rows(block: list[Row], tag: str) -> str:
+            return "\n".join(
+                "<tr>"
+                + "".join(
+                    f'<{tag} style="text-align:{_SIDES[side]};padding:.2em .6em">'
+                    f"{as_html(cell)}</{tag}>"
+                    for cell, side in zip(row, self.align, strict=True)
+                )
+                + "</tr>"
+                for row in block
+            )
+
+        rule = 'style="border-bottom:1px solid"'
+        notes = "\n".join(f"<li>{as_html(note)}</li>" for note in self.notes)
+        lines = [
+            self.title and f"<p><strong>{as_html(self.title)}</strong></p>",
+            self.subtitle and f"<p>{as_html(self.subtitle)}</p>",
+            '<table style="border-collapse:collapse;margin-left:0">',
+            f"<thead {rule}>\n{rows([self.header], 'th')}\n</thead>",
+            *(f"<tbody {rule}>\n{rows(each, 'td')}\n</tbody>" for each in self.sections if each),
+            "</table>",
+            notes and f"<ul>\n{notes}\n</ul>",
+        ]
+        return HTML_FRAME.format("\n".join(filter(None, lines)))
+
+    def __repr__(self) -> str:
+        return self.to_text()
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def _stacked(self, pieces: int) -> list[list[Row]]:
+        """The blocks, with a long union continued on further rows so that the table fits."""
+
+        def lines(cell: str) -> list[str]:
+            if not isinstance(cell, Figures):
+                return [cell]
+            parts = re.split(" (?=∪)", cell)
+            return [Figures(" ".join(parts[k : k + pieces])) for k in range(0, len(parts), pieces)]
+
+        return [
+            [list(line) for row in block for line in zip_longest(*map(lines, row), fillvalue="")]
+            for block in ([self.header], *self.sections)
+        ]
+
+    def _padded(self, blocks: list[list[Row]], spell: Callable[[str], str]) -> list[list[Row]]:
+        """The blocks that have rows, with each cell spelt and padded to its column's width."""
+        blocks = [[list(map(spell, row)) for row in block] for block in blocks if block]
+        columns = zip(*(row for block in blocks for row in block), strict=True)
+        widths = [max(map(width, column)) for column in columns]
+
+        def pad(cell: str, room: int, side: str) -> str:
+            spare = room - width(cell)
+            before = {"l": 0, "c": spare // 2, "r": spare}[side]
+            return " " * before + cell + " " * (spare - before)
+
+        return [[list(map(pad, row, widths, self.align)) for row in block] for block in blocks]
