@@ -1,0 +1,132 @@
+"""2SLS on the instruments that the lasso selects, and the first-stage F along the lasso's path."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ivtools._types import Array, Codes
+from ivtools.algebra.lasso import Lasso, least_squares_fit
+from ivtools.algebra.memory import require_memory
+from ivtools.algebra.rows import indicator
+from ivtools.inference.regularised import standard_instruments
+from ivtools.inference.resampling import Folds, assign_folds, check_whole, progress
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+LONGEST_PATH = 100  # instruments
+
+
+def post_lasso(
+    regression: Regression, *, n_selected: int | None = None, folds: Folds = 10, seed: int = 0
+) -> Estimate:
+    """2SLS with a sandwich variance, on the instruments selected for any of the regressors.
+
+    Each regressor's penalty is cross-validated, or lets in `n_selected` instruments as in
+    Gilchrist and Sands (2016). The variance ignores the selection, and needs a strong first stage.
+    """
+    sample, y, x = regression.sample, regression.partialled[:, 0], regression.partialled[:, 1:]
+    if n_selected is None:
+        assigned = assign_folds(regression, folds, seed)
+        chosen = [_lasso(regression, each, assigned).cross_validated().selected for each in x.T]
+    else:
+        check_whole("n_selected", n_selected, 1)
+        chosen = [_first(regression, each, n_selected) for each in x.T]
+    selected = np.unique(np.hstack(chosen))
+    if len(selected) < regression.n_endogenous:
+        raise ValueError(
+            f"The lasso selected {len(selected)} instruments for {regression.n_endogenous} "
+            "endogenous regressors: they predict too little. Use a test that is robust to weak "
+            "instruments, such as 'jackknife_k', or pass n_selected=."
+        )
+    basis = standard_instruments(regression)[0]
+    fitted = basis.rows.up(least_squares_fit(_columns(regression, selected), basis.rows.down(x)))
+    bread = np.linalg.inv(fitted.T @ x)
+    beta = bread @ fitted.T @ y
+    scores = fitted * (y - x @ beta)[:, None]
+    if sample.cluster is not None:
+        scores = indicator(sample.cluster).T @ scores
+    note = (
+        f"The lasso selected {len(selected):,} of {basis.width:,} instruments. The standard errors "
+        "ignore this choice, and mislead if the instruments are weak."
+    )
+    return Estimate.of(
+        "post_lasso",
+        sample,
+        beta,
+        bread @ scores.T @ scores @ bread.T,
+        "robust" if sample.cluster is None else "cluster",
+        notes=[note],
+        details={"selected": _names(regression, selected)},
+    )
+
+
+def lasso_path(regression: Regression) -> pd.DataFrame:
+    """A row for each regressor and each number of instruments, where the path first reaches it.
+
+    `first_stage_f` assumes homoskedasticity. `robust_f` is the sandwich Wald statistic over the
+    number selected, by cluster if there are clusters, times the residual degrees of freedom over n.
+    Selection inflates both (Navjeevan 2023, section 6): neither shows that instruments are strong.
+    """
+    regression.check_identified()
+    room = regression.n - regression.design.controls.rank - 1
+    longest = min(LONGEST_PATH, room, (regression.sample.n_clusters or regression.n) - 1)
+    rows = []
+    for name, x in zip(regression.sample.x_names, regression.partialled.T[1:], strict=True):
+        for penalty, selected in progress(list(_path(regression, x, longest)), "Lasso path"):
+            statistics = _f_statistics(regression, x, selected)
+            rows.append((name, len(selected), penalty, *statistics, _names(regression, selected)))
+    columns = ["regressor", "n_selected", "penalty", "first_stage_f", "robust_f", "selected"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _lasso(regression: Regression, x: Array, folds: Codes | None) -> Lasso:
+    basis = standard_instruments(regression)[0]
+    return Lasso(x, np.ones(len(x)), basis, np.empty((len(x), 0)), folds)
+
+
+def _path(regression: Regression, x: Array, longest: int) -> Iterator[tuple[float, Codes]]:
+    """The first selection of each size, with the least penalty that gives it."""
+    size = 0
+    for (penalty,), (coefficients,) in _lasso(regression, x, None).knots(1e-7):
+        selected = np.flatnonzero(coefficients)
+        if len(selected) > longest:
+            return
+        if len(selected) > size:
+            size = len(selected)
+            yield float(penalty), selected
+
+
+def _first(regression: Regression, x: Array, count: int) -> Codes:
+    sizes = {len(selected): selected for _, selected in _path(regression, x, count)}
+    if count not in sizes:
+        raise ValueError(
+            f"No penalty selects {count} instruments; the nearest is {max(sizes, default=0)}."
+        )
+    return sizes[count]
+
+
+def _columns(regression: Regression, selected: Codes) -> Array:
+    basis = standard_instruments(regression)[0]
+    purpose = f"A first stage on {len(selected):,} selected instruments"
+    require_memory(4 * basis.rows.size * len(selected), purpose, "Pass a smaller n_selected")
+    return basis.columns(selected)
+
+
+def _names(regression: Regression, selected: Codes) -> list[str]:
+    return [regression.sample.z.names[k] for k in standard_instruments(regression)[1][selected]]
+
+
+def _f_statistics(regression: Regression, x: Array, selected: Codes) -> tuple[float, float]:
+    rows, cluster, k = regression.design.rows, regression.sample.cluster, len(selected)
+    z = _columns(regression, selected)
+    moments = z.T @ rows.down(x)
+    slopes = np.linalg.solve(z.T @ z, moments)
+    v = x - rows.up(z @ slopes)
+    if cluster is None:
+        scores = z * np.sqrt(rows.means(v * v))[:, None]
+    else:
+        scores = rows.down(indicator(cluster, v)).T @ z
+    df = regression.n - regression.design.controls.rank - k
+    wald = moments @ np.linalg.lstsq(scores.T @ scores, moments)[0]
+    return float(moments @ slopes / k / (v @ v / df)), float(wald / k * df / regression.n)

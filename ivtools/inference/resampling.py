@@ -1,0 +1,78 @@
+"""Seeded folds and bootstrap multipliers, by cluster, and the same at every β₀."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from ivtools._types import Array, Codes
+from ivtools.regression import Regression
+
+T = TypeVar("T")
+Folds = int | Literal["loo"]
+
+BATCH = 5_000_000  # numbers in the largest array made from one batch of draws
+FOLDS, SCORES, FIRST_STAGE = 1, 2, 3  # independent streams of one seed
+
+
+def progress(steps: Sequence[T], task: str) -> Iterable[T]:
+    """The steps, with a passing bar on stderr once they have taken a few seconds."""
+    if len(steps) < 2 or os.environ.get("TQDM_DISABLE"):
+        return steps
+    from tqdm import tqdm
+
+    return tqdm(steps, task, delay=3, leave=False)
+
+
+def check_whole(name: str, value: Any, least: int, or_else: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number from {least} up{or_else}; got {value!r}.")
+
+
+def independent_units(regression: Regression) -> Codes:
+    """Each row's cluster, or the row itself, numbered in order of appearance."""
+    cluster = regression.sample.cluster
+    return np.arange(regression.n) if cluster is None else pd.factorize(cluster)[0]
+
+
+def assign_folds(regression: Regression, folds: Folds, seed: int) -> Codes:
+    """Each row's fold. Clusters stay whole, and "loo" leaves out one row or cluster at a time."""
+    check_whole("seed", seed, 0)
+    units = independent_units(regression)
+    if isinstance(folds, str) and folds == "loo":
+        return units
+    check_whole("folds", folds, 2, ', or "loo"')
+    return (np.random.default_rng([seed, FOLDS]).permutation(units.max() + 1) % int(folds))[units]
+
+
+def multipliers(units: Codes, draws: int, seed: int, stream: int) -> Iterator[Array]:
+    """Standard normals, a row for each unit and a column for each draw, in batches of columns."""
+    count, step = int(units.max()) + 1, max(BATCH // len(units), 1)
+    if step >= draws:
+        yield _one_batch(count, draws, seed, stream)
+        return
+    random = np.random.default_rng([seed, stream])
+    for start in progress(range(0, draws, step), "Bootstrap"):
+        yield random.standard_normal((min(step, draws - start), count)).T
+
+
+@lru_cache(maxsize=4)
+def _one_batch(count: int, draws: int, seed: int, stream: int) -> Array:
+    normals = np.random.default_rng([seed, stream]).standard_normal((draws, count)).T.copy()
+    normals.flags.writeable = False
+    return normals
+
+
+def quantile_rank(draws: int, share: float) -> int:
+    """The place, from zero, of the order statistic that a further draw exceeds with chance at most
+    1 − share."""
+    check_whole("draws", draws, 1)
+    rank = math.ceil((draws + 1) * share - 1e-9)
+    if rank > draws:
+        least = math.ceil(share / (1 - share) - 1e-9)
+        raise ValueError(f"The {share:g} quantile needs draws={least} or more; got {draws}.")
+    return max(rank, 1) - 1

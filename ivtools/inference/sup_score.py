@@ -1,0 +1,84 @@
+"""The sup-score test of Belloni, Chen, Chernozhukov and Hansen, as Navjeevan (2023) states it."""
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.algebra.memory import require_memory
+from ivtools.algebra.rows import indicator
+from ivtools.inference.procedure import Decision
+from ivtools.inference.regularised import ScannedTest, standard_instruments
+from ivtools.inference.resampling import (
+    SCORES,
+    check_whole,
+    independent_units,
+    multipliers,
+    quantile_rank,
+)
+from ivtools.regression import Regression
+
+
+class SupScore(ScannedTest):
+    """S = max_l |z_l′e|/‖z_l‖ against its multiplier bootstrap (his equation 4.2).
+
+    z and e are net of the controls. A draw multiplies each e_i by a standard normal, which the rows
+    of a cluster share (our version). The scores are linear in β₀, so one bootstrap serves them all.
+    """
+
+    points = 100
+
+    def __init__(
+        self,
+        regression: Regression,
+        level: float,
+        *,
+        draws: int = 1000,
+        many_controls: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(regression, level, many_controls)
+        check_whole("seed", seed, 0)
+        self._rank = quantile_rank(draws, level)
+        basis, self._places = standard_instruments(regression)
+        self._scores = basis.against(basis.rows.down(regression.partialled))
+        key = "sup-score draws", draws, seed, self.corrected
+        self._draws = regression.once(key, lambda: self._bootstrap(draws, seed))
+        self.details = {"draws": draws}
+
+    def _bootstrap(self, draws: int, seed: int) -> Array:
+        """The scores of y and of each x, by variable, instrument and draw."""
+        basis, units = standard_instruments(self.regression)[0], independent_units(self.regression)
+        data = self.regression.partialled.T * self.inflation
+        require_memory(
+            (2 * len(data) + 1) * basis.width * draws, "The sup-score bootstrap", "Use fewer draws"
+        )
+        spreads = [basis.rows.down(indicator(units, column)) for column in data]
+        batches = [
+            np.array([basis.against(spread @ normals) for spread in spreads])
+            for normals in multipliers(units, draws, seed, SCORES)
+        ]
+        return np.concatenate(batches, axis=2)
+
+    def decide(self, beta0: Array) -> Decision:
+        weights = np.r_[1, -beta0]
+        scores = np.abs(self._scores @ weights)
+        draws = np.tensordot(weights, self._draws, 1)
+        maxima = np.abs(draws, out=draws).max(axis=0)
+        critical = np.partition(maxima, self._rank)[self._rank]
+        pvalue = (1 + np.count_nonzero(maxima >= scores.max())) / (1 + len(maxima))
+        name = self.regression.sample.z.names[self._places[scores.argmax()]]
+        return Decision(scores.max(), critical, pvalue, {"instrument": name})
+
+    def margin(self, beta0: float) -> float:
+        statistic, critical, *_ = self.decide(np.array([beta0]))
+        return (statistic - critical) / (critical or 1)
+
+    def landmarks(self) -> Array:
+        """A scan that is finer around the β₀ of least S, where a narrow set must lie."""
+        (a, b), (low, high) = self._scores.T, self.angle(np.array([-np.inf, np.inf]))
+        for _ in range(50):  # S is convex: bisect on the sign of its slope
+            middle = (low + high) / 2
+            scores = a - b * self.beta(middle)
+            k = np.abs(scores).argmax()
+            low, high = (middle, high) if scores[k] * b[k] > 0 else (low, middle)
+        near = low + np.outer([-1, 1], 0.1 * 0.6 ** np.arange(12)).ravel()
+        return self.scan(self.grid(self.beta(np.r_[low, near])), depth=8)

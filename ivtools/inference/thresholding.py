@@ -1,0 +1,104 @@
+"""The thresholding test of Navjeevan (2023): jackknife K, or sup-score where that lacks power."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ivtools._types import Array
+from ivtools.inference.jackknife_k import FirstStage, JackknifeK, Rho
+from ivtools.inference.procedure import Decision
+from ivtools.inference.regularised import ScannedTest, latest
+from ivtools.inference.resampling import FIRST_STAGE, Folds, multipliers, quantile_rank
+from ivtools.inference.sup_score import SupScore
+from ivtools.regression import Regression
+
+
+class Thresholding(ScannedTest):
+    """Jackknife K if C = min_l max_i |Σ_j h_ij r_lj|/‖h_i‖ reaches a cutoff, else sup-score.
+
+    The cutoff is a `quantile` of C's multiplier bootstrap, which mimics a first stage of zero (his
+    equations 4.3 to 4.5 and 5.2). `details["branch"]` names the test that decided.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        level: float,
+        *,
+        quantile: float = 0.75,
+        draws: int = 1000,
+        rho: Rho = "lasso",
+        basis: Any = None,
+        constant: bool = True,
+        folds: Folds = 10,
+        hat: Any = None,
+        standardize: bool = True,
+        many_controls: bool = False,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(regression, level, many_controls)
+        if not isinstance(quantile, float | np.floating) or not 0 < quantile < 1:
+            raise ValueError(f"quantile must lie between 0 and 1, such as 0.75; got {quantile!r}.")
+        self._rank, self._draws, self._seed = quantile_rank(draws, quantile), draws, seed
+        shared: dict[str, Any] = {"many_controls": many_controls, "seed": seed}
+        slope: dict[str, Any] = {"rho": rho, "basis": basis, "constant": constant, "folds": folds}
+        self.k = JackknifeK(regression, level, hat=hat, standardize=standardize, **slope, **shared)
+        self.sup = SupScore(regression, level, draws=draws, **shared)
+        self.k.cautions = self.cautions
+        self.details = self.k.details | self.sup.details | {"quantile": quantile}
+        squares = self.k.hat.row_squares[:, None]
+        self._scale = (squares > 0) / np.sqrt(np.where(squares > 0, squares, 1))
+        self._margin = cache(self._compute_margin)
+
+    def _bootstrap(self, stage: FirstStage) -> Array:
+        k, batches = self.k, []
+        for normals in multipliers(k.units, self._draws, self._seed, FIRST_STAGE):
+            normals, maxima = normals[k.units] if k.grouped else normals, []
+            for r, own in zip(stage.r.T, stage.own.T, strict=True):
+                scratch = normals * r[:, None]
+                fits = k.hat.whole(scratch)
+                fits -= np.multiply(normals, own[:, None], out=scratch)
+                fits *= self._scale
+                maxima.append(np.abs(fits, out=fits).max(axis=0))
+            batches.append(np.min(maxima, axis=0))
+        return np.sort(np.concatenate(batches))
+
+    def _branch(self, beta0: Array) -> tuple[ScannedTest, dict[str, Any]]:
+        stage = self.k.first_stage(beta0)
+        conditioning = float(np.abs(stage.fitted * self._scale).max(axis=0).min())
+        if self.k.key is None:
+            draws = self._bootstrap(stage)
+        else:
+            key = "conditioning draws", self.k.key, self._draws
+            draws = latest(self.regression, key, beta0, lambda: self._bootstrap(stage))
+        cutoff = float(draws[self._rank])
+        test, name = (self.k, "jackknife_k") if conditioning >= cutoff else (self.sup, "sup_score")
+        return test, {"branch": name, "conditioning": conditioning, "cutoff": cutoff}
+
+    def decide(self, beta0: Array) -> Decision:
+        test, details = self._branch(beta0)
+        decision = test.decide(beta0)
+        return decision._replace(details=decision.details | details)
+
+    def margin(self, beta0: float) -> float:
+        return self._margin(float(beta0))
+
+    def _compute_margin(self, beta0: float) -> float:
+        """The branch, which takes a bootstrap, matters only where the two tests disagree."""
+        margins = self.k.margin(beta0), self.sup.margin(beta0)
+        if (margins[0] > 0) == (margins[1] > 0):
+            return min(margins, key=abs)
+        return margins[self._branch(np.array([beta0]))[0] is self.sup]
+
+    def landmarks(self) -> Array:
+        """The ends of both tests' sets, and a scan of each stretch on which they disagree."""
+        sets = [test.accepted(self._range) for test in (self.k, self.sup)]
+        ends = np.unique(self.angle(np.r_[self._range, np.ravel(sets[0]), np.ravel(sets[1])]))
+        angles = [ends[[0, -1]]]
+        for low, high in zip(ends[:-1], ends[1:], strict=True):
+            middle = self.beta((low + high) / 2)
+            inside = [any(a <= middle <= b for a, b in each) for each in sets]
+            count = 3 if inside[0] == inside[1] else 12 + int(30 * (high - low))
+            angles.append(low + (high - low) * np.linspace(1e-6, 1 - 1e-6, count))
+        return self.scan(np.unique(np.hstack(angles)), depth=0)
