@@ -1,8 +1,13 @@
 """Mikusheva and Sun's JIVE, which shares its quadratic forms with the jackknife tests."""
 
+from functools import partial
+
 import numpy as np
 
+from ivtools._types import Array
+from ivtools.algebra.kernel import Kernel, recentred
 from ivtools.errors import warn
+from ivtools.estimators.cjive import leave_cluster_out
 from ivtools.inference.moments import Moments, Variance, jackknife_moments
 from ivtools.inference.validity import bias_cautions
 from ivtools.regression import Regression
@@ -36,4 +41,19 @@ def jive(
         warn(caution)
     beta, cov = jive_point(moments)
     se_type = f"many-instrument ({moments.variances.name.replace('_', '-')})"
-    return Estimate.of("jive", regression.sample, np.array([beta]), np.array([[cov]]), se_type)
+    instrument = partial(_instrument, regression, many_controls)
+    sample = regression.sample
+    return Estimate.of("jive", sample, np.array([beta]), np.array([[cov]]), se_type, instrument)
+
+
+def _instrument(regression: Regression, many_controls: bool) -> Array:
+    """M_W A M_W x, with the A of `jackknife_moments`."""
+    design, x = regression.design, regression.partialled[:, 1:]
+    if regression.sample.cluster is not None:
+        return design.controls.residuals(leave_cluster_out(regression, refit=False))
+    A: Kernel | None = design.instruments
+    if many_controls:
+        build = partial(recentred, design.instruments, design.controls)
+        A = design.once("recentred on controls", build)
+    assert A is not None
+    return design.controls.residuals(A.off_diagonal(x))

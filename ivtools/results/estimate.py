@@ -13,12 +13,13 @@ from ivtools._types import Array, Codes
 from ivtools.errors import check_level, warn
 from ivtools.inputs.sample import Sample
 from ivtools.results.display import Shown
+from ivtools.results.export import MakeTablesPlugin
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.style import label
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimate(Shown):
+class Estimate(Shown, MakeTablesPlugin):
     """The coefficients of the endogenous regressors. Inference is asymptotically normal."""
 
     method: str
@@ -39,12 +40,12 @@ class Estimate(Shown):
         beta: Array,
         cov: Array,
         se_type: str,
-        instrument: Array | None = None,
+        instrument: Array | Callable[[], Array] | None = None,
         **extras: Any,
     ) -> "Estimate":
         """The estimate on `sample`, with a warning for each variance that is not positive.
 
-        `instrument` is the constructed one, on the weighted rows.
+        `instrument` is the constructed one on the weighted rows, or a function that builds it.
         """
         names = pd.Index(sample.x_names)
         for name in names[~(np.diagonal(cov) > 0)]:
@@ -129,9 +130,9 @@ class Estimate(Shown):
 
 
 def _on_labels(
-    instrument: Array, weights: Array | None, positions: Codes, labels: pd.Index, names: pd.Index
+    instrument: Any, weights: Array | None, positions: Codes, labels: pd.Index, names: pd.Index
 ) -> pd.DataFrame:
     values = np.full((len(labels), len(names)), np.nan)
     root = 1 if weights is None else np.sqrt(weights / weights.mean())[:, None]
-    values[positions] = instrument / root
+    values[positions] = (instrument() if callable(instrument) else instrument) / root
     return pd.DataFrame(values, labels, names)

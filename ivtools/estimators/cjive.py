@@ -1,0 +1,112 @@
+"""CJIVE, Frandsen, Leslie and McIntyre's jackknife that leaves out each row's whole cluster."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ivtools._types import Array
+from ivtools.algebra.kernel import SMALL, Projection
+from ivtools.algebra.rows import Rows, combine_codes
+from ivtools.errors import warn
+from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
+from ivtools.inference.validity import bias_cautions
+from ivtools.regression import Regression
+from ivtools.results.estimate import Estimate
+
+BATCH = 256  # distinct rows: small clusters share one dense block of P
+CONFINED = 1e-8  # an eigenvalue of I − P_gg below this is an instrument that only cluster g has
+
+
+def cjive(regression: Regression, *, se: StandardError | None = None) -> Estimate:
+    """x̂ = M_W(I − B)⁻¹(P − B)M_W x, where B holds P's blocks within clusters."""
+    cluster, design = regression.sample.cluster, regression.design
+    if cluster is None:
+        raise ValueError(
+            "'cjive' needs a model with clusters: pass cluster= to the model. With independent "
+            "rows it is 'ijive1'."
+        )
+    se_name = choose_se(regression, se, "cluster")
+    levels = np.random.default_rng(0).standard_normal(cluster.max() + 1)[cluster]
+    levels *= design.root_weights
+    outside, explained = design.full.residuals(levels), design.instruments @ levels
+    if outside @ outside < 1e-12 * (explained @ explained) > 1e-24 * (levels @ levels):
+        raise ValueError(
+            "The instruments tell the clusters apart, as when each judge is a cluster, so the "
+            "other clusters say nothing of a cluster's first stage. Each instrument must appear "
+            "in several clusters."
+        )
+    for caution in bias_cautions(regression, many_controls=False):
+        warn(caution)
+    instrument = design.controls.residuals(leave_cluster_out(regression, refit=True))
+    return fit_instrument("cjive", regression, instrument, se_name)
+
+
+def leave_cluster_out(regression: Regression, refit: bool) -> Array:
+    """(P − B)M_W x; with `refit`, (I − B)⁻¹ times that: each cluster's fit from the others.
+
+    An instrument that only one cluster has adds nothing to that cluster's fit.
+    """
+    P, cluster = regression.design.instruments, regression.sample.cluster
+    assert cluster is not None
+    # Equal rows of one cluster count once, and the distinct rows are in order of cluster.
+    kind = combine_codes(cluster, P.rows.spread(np.arange(P.rows.size)))
+    order = np.argsort(cluster[Rows(regression.n, kind).examples], kind="stable")
+    rows = Rows(regression.n, np.argsort(order)[kind])
+    examples, roots = np.asarray(rows.examples), np.sqrt(rows.counts)
+    x, fit = rows.down(regression.partialled[:, 1:]), rows.down(regression.projected[:, 1:])
+    edges = np.r_[0, np.cumsum(np.bincount(cluster[examples]))]
+    first = last = 0
+    for g, (start, stop) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+        own = slice(start, stop)
+        if stop - start > SMALL:
+            fit[own] = _large_cluster(_block_product(P, rows, own), x[own], fit[own], refit)
+            continue
+        if stop > last:
+            first, last = start, edges[max(np.searchsorted(edges, start + BATCH) - 1, g + 1)]
+            batch = P.block(examples[first:last]) * np.outer(*[roots[first:last]] * 2)
+        block = batch[start - first : stop - first, start - first : stop - first]
+        fit[own] -= block @ x[own]
+        if refit:
+            fit[own] = _solve(np.eye(stop - start) - block, fit[own])
+    return rows.up(fit)
+
+
+def _solve(matrix: Array, target: Array) -> Array:
+    """The shortest solution, for a matrix with eigenvalues from zero to one."""
+    factor, solution, failed = lapack.dposv(matrix, target)
+    if not failed and factor.diagonal().min() ** 2 > CONFINED:
+        return solution
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > CONFINED
+    return vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ target)
+
+
+def _block_product(P: Projection, rows: Rows, own: slice) -> Callable[[Array], Array]:
+    def times(vectors: Array) -> Array:
+        padded = np.zeros((rows.size, *vectors.shape[1:]))
+        padded[own] = vectors
+        return rows.down(P @ rows.up(padded))[own]
+
+    return times
+
+
+def _large_cluster(times: Callable[[Array], Array], x: Array, fit: Array, refit: bool) -> Array:
+    """The same for a cluster too large for a dense block, by conjugate gradients."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    targets = fit - times(x)
+    if not refit:
+        return targets
+    operator = LinearOperator((len(x), len(x)), lambda v: v - times(v), dtype=float)
+    noise = 1e-12 * np.linalg.norm(fit, axis=0)
+    solved = [
+        cg(operator, target, rtol=0, atol=atol, maxiter=1000)
+        for target, atol in zip(targets.T, noise, strict=True)
+    ]
+    if any(failed for _, failed in solved):
+        raise ValueError(
+            "'cjive' cannot refit the first stage without its largest clusters: they hold nearly "
+            "all of some instruments' variation. Use 'jive', which does not refit."
+        )
+    return np.column_stack([solution for solution, _ in solved])
