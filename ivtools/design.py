@@ -8,18 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Matrix
+from ivtools.algebra.dense_span import Block, new_directions
 from ivtools.algebra.factored import scale_rows
 from ivtools.algebra.kernel import Projection
 from ivtools.algebra.rows import Rows, column_norms, indicator
-from ivtools.algebra.span import Block, extended, new_directions, project_on
+from ivtools.algebra.span import extended, project_on
 from ivtools.inputs.sample import Sample
 
 T = TypeVar("T")
 
 # A column is collinear when its residual is below this share of its length. Instruments that are
-# not whole numbers get the second, laxer limit, on their spread: they often hold single-precision
+# not round numbers get the second, laxer limit, on their spread: they often hold single-precision
 # rounding, and counting that as an instrument is worse than losing so faint a direction.
-EXACT, ROUNDED = 1e-11, 1e-6
+EXACT, ROUNDED = 1e-12, 1e-6
+SMALL_MATRIX = 50_000  # numbers: below this, sparse storage costs more time than it saves
 
 
 class Memory:
@@ -78,7 +80,7 @@ class Design(Memory):
     def _with_instruments(self) -> tuple[Projection, Projection]:
         blocks = self._blocks(self._sample.z.parts, rounded=True)
         if not any(sparse.issparse(block.matrix) for block in blocks):
-            instruments = new_directions(self.controls, blocks)
+            instruments = new_directions(self.controls, blocks, last=True)
             return extended(self.controls, instruments), instruments
         full = project_on(self.rows, self._control_blocks + blocks)
         matrix, rank = full.matrix - self.controls.matrix, full.rank - self.controls.rank
@@ -99,7 +101,7 @@ class Design(Memory):
         for matrix in matrices:
             distinct = matrix if self.rows.kind is None else matrix[self.rows.examples]
             for part in _by_density(distinct):
-                whole = _whole_numbers(part) if rounded else True
+                whole = _round_numbers(part) if rounded else True
                 part = part if plain else scale_rows(part, scale)
                 blocks.append(Block(part, _noise(part, scale, whole)))
         return blocks
@@ -108,7 +110,7 @@ class Design(Memory):
 def _by_density(matrix: Matrix) -> list[Matrix]:
     """The matrix in parts: dense where that is cheap or natural, sparse where it saves."""
     size, width = matrix.shape
-    if size * width <= 50_000:
+    if size * width <= SMALL_MATRIX:
         return [matrix.toarray() if sparse.issparse(matrix) else matrix]
     if sparse.issparse(matrix):
         thin = np.bincount(matrix.indices, minlength=width) <= size / 4
@@ -123,12 +125,14 @@ def _by_density(matrix: Matrix) -> list[Matrix]:
     return [part for part in parts if part.shape[1]]
 
 
-def _whole_numbers(matrix: Matrix) -> Any:
+def _round_numbers(matrix: Matrix) -> Any:
+    """Which columns hold only multiples of 1/64, as counts and powers of quarterly dates do."""
     if sparse.issparse(matrix):
-        return np.bincount(matrix.indices, matrix.data % 1 != 0, matrix.shape[1]) == 0
-    whole = np.all(matrix[:50] == np.rint(matrix[:50]), axis=0)
+        return np.bincount(matrix.indices, matrix.data % 2**-6 != 0, matrix.shape[1]) == 0
+    whole = np.all(matrix[:20] % 2**-6 == 0, axis=0)
     for column in np.flatnonzero(whole):
-        whole[column] = np.all(matrix[:, column] == np.rint(matrix[:, column]))
+        scaled = matrix[:, column] * 64
+        whole[column] = np.array_equal(scaled, np.rint(scaled))
     return whole
 
 

@@ -12,7 +12,7 @@ from ivtools._types import Bounds
 from ivtools.errors import check_choice, check_level, suggest
 from ivtools.inference.hypotheses import inverted
 from ivtools.inference.procedure import Procedure
-from ivtools.inference.validity import cluster_cautions
+from ivtools.inference.validity import design_cautions
 from ivtools.regression import Regression
 from ivtools.results.estimate import Estimate
 
@@ -33,6 +33,7 @@ class Method(NamedTuple):
     clusters: bool = False
     several: bool = False  # several endogenous regressors
     wide: bool = False  # as many instruments and controls as rows, or more
+    trims: bool = False  # drops rows first, and checks the ranks of what is left itself
 
 
 ESTIMATORS = {
@@ -42,15 +43,15 @@ ESTIMATORS = {
     "fuller": Method("estimators.k_class:fuller", clusters=True, several=True),
     "mbtsls": Method("estimators.k_class:mbtsls", clusters=True, several=True),
     "jive": Method("estimators.jive:jive", clusters=True),
-    "jive1": Method("estimators.leave_out:jive1", several=True),
+    "jive1": Method("estimators.leave_out:jive1", several=True, trims=True),
     "ijive1": Method("estimators.leave_out:ijive1", several=True),
-    "ujive": Method("estimators.leave_out:ujive", several=True),
-    "ujive2013": Method("estimators.leave_out:ujive2013", several=True),
-    "hlim": Method("estimators.hlim:hlim", several=True),
-    "hful": Method("estimators.hlim:hful", several=True),
-    "fejiv": Method("estimators.fejiv:fejiv", several=True),
-    "felim": Method("estimators.fejiv:felim", several=True),
-    "feful": Method("estimators.fejiv:feful", several=True),
+    "ujive": Method("estimators.leave_out:ujive", several=True, trims=True),
+    "ujive2013": Method("estimators.leave_out:ujive2013", several=True, trims=True),
+    "hlim": Method("estimators.hlim:hlim", several=True, trims=True),
+    "hful": Method("estimators.hlim:hful", several=True, trims=True),
+    "fejiv": Method("estimators.fejiv:fejiv", several=True, trims=True),
+    "felim": Method("estimators.fejiv:felim", several=True, trims=True),
+    "feful": Method("estimators.fejiv:feful", several=True, trims=True),
     "cjive": Method("estimators.cjive:cjive", clusters=True, several=True),
     "post_lasso": Method("estimators.post_lasso:post_lasso", True, True, True),
 }
@@ -90,7 +91,7 @@ def procedure(
     check_level(level)
     build, options = _checked("test", TESTS, regression, method, options)
     built = build(regression, level, **options)
-    built.cautions.update(cluster_cautions(regression))
+    built.cautions.update(design_cautions(regression))
     return built
 
 
@@ -107,14 +108,14 @@ def confidence_set(
     return joint_region(procedure(regression, method, level, options), method, level, bounds, grid)
 
 
-def obstacle(regression: Regression, method: Method) -> tuple[str, str] | None:
-    """What the model has that the method cannot honour: the field of `Method`, and its words."""
+def obstacle(regression: Regression, method: Method) -> str | None:
+    """What the model has that the method cannot honour."""
     if regression.sample.cluster is not None and not method.clusters:
-        return "clusters", "clusters"
+        return "clusters"
     if regression.n_endogenous > 1 and not method.several:
-        return "several", f"{regression.n_endogenous} endogenous regressors"
+        return f"{regression.n_endogenous} endogenous regressors"
     if not method.wide and regression.design.residual_df <= 0:
-        return "wide", f"as many instruments and controls as rows ({regression.n:,}), or more"
+        return f"as many instruments and controls as rows ({regression.n:,}), or more"
     return None
 
 
@@ -139,15 +140,15 @@ def _checked(
     options = _known_options(name, build, options)
     if options.get("bounds") is not None and regression.n_endogenous == 1:
         options["bounds"] = check_bounds(options["bounds"])
-    if found := obstacle(regression, method):
+    if found := obstacle(regression, method._replace(wide=method.wide or method.trims)):
         able = [
             key for key, each in table.items() if key != "wald" and not obstacle(regression, each)
         ]
         raise ValueError(
-            f"{name!r} cannot handle a model with {found[1]}. "
+            f"{name!r} cannot handle a model with {found}. "
             f"The {kind}s that can handle this model: {', '.join(able)}."
         )
-    if name != "ols" and name != "wald":
+    if name not in ("ols", "wald") and not method.trims:
         regression.once("identified", regression.check_identified)
     return build, options
 

@@ -9,7 +9,7 @@ from ivtools.errors import warn
 from ivtools.inference.hypotheses import result_at
 from ivtools.inference.moments import Variance
 from ivtools.inference.strength import diagnose
-from ivtools.inference.validity import cluster_cautions
+from ivtools.inference.validity import design_cautions
 from ivtools.inputs.sample import Sample, build_sample
 from ivtools.methods import EstimatorName, TestName
 from ivtools.regression import Regression
@@ -27,6 +27,7 @@ class Model:
     categorical columns of `z` and `controls` become dummies. `fixed_effects` (one variable, or a
     list or table of them) and `cluster` are labels. `weights` are analytic: rows are multiplied by
     their square roots. Rows with a missing value or zero weight are dropped, with a warning.
+    A float matrix of over five million numbers is used in place: leave it unchanged meanwhile.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class Model:
     def fit(self, method: EstimatorName, **options: Any) -> Estimate:
         """Estimate β."""
         estimate = methods.estimate(self._regression, method, options)
-        for caution in cluster_cautions(self._regression):
+        for caution in design_cautions(self._regression):
             warn(caution)
         return estimate
 

@@ -77,14 +77,14 @@ class Regression(Memory):
             )
         if rank < self.n_endogenous:
             raise ValueError(
-                f"Too few instruments: of {columns} columns, {rank} remain once those collinear "
-                f"with the controls or each other go, for {self.n_endogenous} endogenous regressors."
+                f"Too few instruments: of {columns} columns, {rank} remain without the collinear "
+                f"ones, for {self.n_endogenous} endogenous regressors."
             )
         if self.design.residual_df > 0:
             left = np.linalg.norm(self.residuals, axis=0) / np.linalg.norm(self.partialled, axis=0)
             if left[1:].min() < 1e-9:
+                name = self.sample.x_names[left[1:].argmin()]
                 raise ValueError(
-                    f"The instruments and controls explain {self.sample.x_names[left[1:].argmin()]!r}"
-                    " exactly. Is it both endogenous and an instrument? If it is exogenous, make "
-                    "it a control."
+                    f"The instruments and controls explain {name!r} exactly. Is it both endogenous "
+                    "and an instrument? If it is exogenous, make it a control."
                 )

@@ -41,3 +41,15 @@ def judges(real_data):
 @pytest.fixture(scope="session")
 def movies(real_data):
     return real_data(datasets.gilchrist_sands)
+
+
+@pytest.fixture(params=["small", "factored"])
+def path(request, monkeypatch):
+    """Runs a test as it is, and again with a small design sent down the paths of a large one."""
+    if request.param == "factored":
+        for module in ("kernel", "cross_fit", "clusters"):
+            monkeypatch.setattr(f"ivtools.algebra.{module}.SMALL", 0)
+        monkeypatch.setattr("ivtools.algebra.cross_fit.TILE", 16)
+        monkeypatch.setattr("ivtools.algebra.span.CHEAP_AS_DENSE", 0)
+        monkeypatch.setattr("ivtools.algebra.dense_span.TOO_LARGE_TO_COPY", 0)
+        monkeypatch.setattr("ivtools.design.SMALL_MATRIX", 0)

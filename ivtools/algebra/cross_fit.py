@@ -10,14 +10,17 @@ g = P_ii/M_ii, so by Cauchy–Schwarz their sum for columns a and b is at most b
 The inner sum is known, because a row of a projection has Σ_j P_ij² = P_ii.
 """
 
+from functools import partial
+
 import numpy as np
 
 from ivtools._types import Array, Codes
+from ivtools.algebra.blocks import chunks, each
 from ivtools.algebra.factored import diagonal_gram, scale_rows
 from ivtools.algebra.kernel import SMALL, Projection
 
 TILE = 256
-GOAL = 1e-5  # the relative error bound to reach, while the work stays under `PAIR_BUDGET`
+GOAL = 5e-5  # the relative error bound to reach, while the work stays under `PAIR_BUDGET`
 PAIR_BUDGET = 1e8
 LIMIT = 1e-3  # the relative error bound to reach at any cost
 
@@ -43,8 +46,8 @@ def cross_fit_sums(P: Projection, columns: Array, exact: bool = False) -> tuple[
 
 def _weighted(squares: Array, left: Array, right: Array, a: Array, b: Array) -> Array:
     """Σ r/(1 + r) a_i b_j on one block, where r = squares_ij · left_i · right_j."""
-    weights = np.outer(left, right)
-    weights *= squares
+    weights = squares * right
+    weights *= left[:, None]
     weights += 1
     np.divide(squares, weights, out=weights)
     return scale_rows(a, left).T @ (weights @ scale_rows(b, right))
@@ -78,35 +81,33 @@ def _tiled(P: Projection, scale: Array, totals: Array, exact: bool) -> tuple[Arr
         tolerance = GOAL if pairs < PAIR_BUDGET else LIMIT
         return not exact and bool(np.all(bounds() <= tolerance * typical))
 
-    def squared_block(first: Codes, second: Codes) -> Array:
-        block = P.matrix.block(first, second)
-        np.square(block, out=block)
-        unsummed[first] -= block.sum(axis=1)
-        return block
-
-    def summed(block: Array, first: Codes, second: Codes) -> Array:
-        return _weighted(block, scale[first], scale[second], totals[first], totals[second])
+    def sweep(first: Codes, second: Codes) -> tuple[Array, Array, Array, Array]:
+        """On one block: the weighted sum, the trace's part, and the squares' two margins."""
+        squares = P.matrix.block(first, second)
+        np.square(squares, out=squares)
+        exactly = _weighted(squares, scale[first], scale[second], totals[first], totals[second])
+        traced = in_trace[first].T @ squares @ in_trace[second] if first is second else total * 0
+        return exactly, traced, squares @ np.ones(len(second)), np.ones(len(first)) @ squares
 
     in_trace = scale_rows(totals, scale)
     if not enough(0):
-        tiles, traced = _tiles(leverage, P.cells), []
-        for tile in tiles:
-            block = squared_block(tile, tile)
-            total += summed(block, tile, tile)
-            traced.append(in_trace[tile].T @ block @ in_trace[tile])
+        tiles = _tiles(leverage, P.cells)
+        within = each(lambda tile: sweep(tile, tile), tiles)
+        for tile, (exactly, _, across, _) in zip(tiles, within, strict=True):
+            total += exactly
+            unsummed[tile] -= across
         pairs, done = 0.0, 0
         # Near leverage one r is huge, and the trace would cancel badly.
         while done < len(tiles) and (leverage[tiles[done]].max() > 0.99 or not enough(pairs)):
             tile, later = tiles[done], np.hstack([tiles[done][:0], *tiles[done + 1 :]])
-            for start in range(0, len(later), 4 * TILE):
-                others = later[start : start + 4 * TILE]
-                block = squared_block(tile, others)
-                unsummed[others] -= block.sum(axis=0)
-                part = summed(block, tile, others)
-                total += part + part.T
+            parts = [later[part] for part in chunks(len(later), 64)]
+            swept = each(partial(sweep, tile), parts)
+            for others, (exactly, _, _, down) in zip(parts, swept, strict=True):
+                total += exactly + exactly.T
+                unsummed[others] -= down
             unsummed[tile], in_trace[tile] = 0, 0
             pairs, done = pairs + len(tile) * len(later), done + 1
-        total -= sum(traced[done:])
+        total -= sum(traced for _, traced, _, _ in within[done:])
     if in_trace.any():
-        total += P.matrix.traces([diagonal_gram(each) for each in in_trace.T])
+        total += P.matrix.traces([diagonal_gram(column) for column in in_trace.T])
     return total, np.sqrt(bounds())

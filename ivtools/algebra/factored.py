@@ -1,6 +1,6 @@
 """Large square matrices kept as sums of products L R′ of thin or sparse factors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, reduce
 from operator import matmul
 from typing import Any, NamedTuple
@@ -9,14 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Matrix
-
-CHUNK = 2**19  # numbers in a temporary block: small enough to stay in the processor's cache
-
-
-def chunks(length: int, width: int) -> Iterator[slice]:
-    """Slices that cut `length` rows of `width` numbers into cache-sized blocks."""
-    step = max(CHUNK // max(width, 1), 256)
-    return (slice(start, start + step) for start in range(0, length, step))
+from ivtools.algebra.blocks import chunks, each
 
 
 def as_dense(matrix: Matrix) -> Array:
@@ -39,10 +32,21 @@ def weighted_gram(left: Matrix, right: Matrix, weights: Array) -> Matrix:
         return weighted_gram(right, left, weights).T
     if left.shape[1] > right.shape[1]:
         return weighted_gram(right, left, weights).T
-    gram = np.zeros((left.shape[1], right.shape[1]))
-    for part in chunks(len(left), right.shape[1]):
-        gram += scale_rows(left[part], weights[part]).T @ right[part]
-    return gram
+
+    def product(part: slice) -> Array:
+        if left is not right:
+            return scale_rows(left[part], weights[part]).T @ right[part]
+        # Two symmetric products, one for each sign, cost half of a general one.
+        negative = weights[part] < 0
+        order = np.argsort(negative, kind="stable")
+        scaled = left[part][order]
+        scaled *= np.sqrt(np.abs(weights[part][order]))[:, None]
+        plus, minus = np.split(scaled, [len(order) - np.count_nonzero(negative)])
+        return plus.T @ plus - minus.T @ minus
+
+    parts = chunks(len(left), right.shape[1])
+    batches = [parts[start::16] for start in range(min(len(parts), 16))]  # few partial sums
+    return sum(each(lambda batch: sum(map(product, batch)), batches))
 
 
 def _entrywise_sum(left: Matrix, right: Matrix, axis: int | None = None) -> Any:
@@ -61,10 +65,11 @@ class Factor:
         self.rows, self.mixers = rows, mixers
         self.width: int = (rows, *mixers)[-1].shape[1]
 
-    def times(self, coefficients: Matrix) -> Matrix:
+    def mix(self, coefficients: Matrix) -> Matrix:
+        """The coefficients on `rows` that give F times these coefficients."""
         for mixer in reversed(self.mixers):
             coefficients = mixer @ coefficients
-        return self.rows @ coefficients
+        return coefficients
 
     def finish(self, product: Matrix) -> Matrix:
         """v′F, given v′ times `rows`."""
@@ -81,7 +86,7 @@ class Factor:
 
     @cached_property
     def _merged_mixers(self) -> tuple[Matrix, ...]:
-        if len(self.mixers) > 1 and self.mixers[0].shape[0] * self.width <= 100 * CHUNK:
+        if len(self.mixers) > 1 and self.mixers[0].shape[0] * self.width <= 50_000_000:
             return (reduce(matmul, self.mixers),)
         return self.mixers
 
@@ -92,6 +97,13 @@ class Term(NamedTuple):
     left: Factor
     right: Factor
     scale: float = 1.0
+
+    def diagonal(self) -> Array:
+        left, right, scale = self
+        stays_sparse = all(map(sparse.issparse, (left.rows, *left.mixers, *right.mixers)))
+        parts = chunks(left.rows.shape[0], 1 if stays_sparse else left.width)
+        sums = each(lambda part: _entrywise_sum(left.take(part), right.take(part), 1), parts)
+        return scale * np.concatenate(sums)
 
     def through(self, middle: Matrix, other: "Term") -> "Term":
         """This term times a matrix B times `other`, given right′ B other.left."""
@@ -123,7 +135,7 @@ class Factored:
     def __matmul__(self, vectors: Array) -> Array:
         product = np.zeros(vectors.shape)
         for left, right, scale in self.terms:
-            product += left.times(scale * right.finish((right.rows.T @ vectors).T).T)
+            product += left.rows @ left.mix(scale * right.finish((right.rows.T @ vectors).T).T)
         return product
 
     def mapped(self, size: int, on_left: Callable, on_right: Callable) -> "Factored":
@@ -136,27 +148,29 @@ class Factored:
         return Factored(size, terms)
 
     def diagonal(self) -> Array:
-        diagonal = np.zeros(self.size)
-        for left, right, scale in self.terms:
-            stays_sparse = all(map(sparse.issparse, (left.rows, *left.mixers, *right.mixers)))
-            for part in chunks(self.size, 8 if stays_sparse else left.width):
-                diagonal[part] += scale * _entrywise_sum(left.take(part), right.take(part), 1)
-        return diagonal
+        return sum((term.diagonal() for term in self.terms), np.zeros(self.size))
 
     def block(self, rows: Any, columns: Any) -> Array:
         """The dense block A[rows, columns]."""
-        pieces = [
-            (scale * left.take(rows)) @ right.take(columns).T for left, right, scale in self.terms
-        ]
-        pieces.sort(key=sparse.issparse)
-        block = as_dense(pieces[0])
-        for piece in pieces[1:]:
+        firsts, seconds, wide = [], [], []
+        for left, right, scale in self.terms:
+            first, second = scale * left.take(rows), right.take(columns)
+            if sparse.issparse(first):  # a few rows touch few columns
+                used = np.flatnonzero(np.bincount(first.indices))
+                first, second = first[:, used], second[:, used]
+            if sparse.issparse(second) and first.shape[1] > 64:
+                wide.append(second @ first.T)
+            else:
+                firsts.append(as_dense(first))
+                seconds.append(as_dense(second))
+        block = np.hstack(seconds) @ np.hstack(firsts).T if firsts else as_dense(wide.pop())
+        for piece in wide:
             if sparse.issparse(piece):
                 entries = piece.tocoo()
                 block[entries.row, entries.col] += entries.data
             else:
                 block += piece
-        return block
+        return block.T
 
     def around(self, weights: Array) -> "Factored":
         """A diag(weights) A."""
@@ -201,7 +215,7 @@ def diagonal_gram(weights: Array) -> Gram:
     order: dict[int, int] = {}
 
     def either_way(left: Matrix, right: Matrix) -> Matrix:
-        first, second = (order.setdefault(id(each), len(order)) for each in (left, right))
+        first, second = (order.setdefault(id(one), len(order)) for one in (left, right))
         return gram(left, right) if first <= second else gram(right, left).T
 
     return either_way

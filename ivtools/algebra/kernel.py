@@ -41,10 +41,14 @@ class Kernel:
         return np.square(block, out=block)
 
     def squared_times(self, vector: Array) -> Array:
-        """(A ∘ A) v, which is the diagonal of A diag(v) A."""
+        """(A ∘ A) v, which is the diagonal of A diag(v) A, for a vector or each column."""
         means = self.rows.means(vector)
+        if not self.matrix.terms:
+            return np.zeros(vector.shape)
         if self.rows.size <= SMALL:
-            return self.rows.spread(self.squares @ means / self.rows.counts)
+            return self.rows.spread((means.T @ self.squares / self.rows.counts).T)
+        if vector.ndim == 2:
+            return np.column_stack([self.squared_times(column) for column in vector.T])
         return Kernel(self.rows, self.matrix.around(means)).diagonal
 
     def pair_sums(self, columns: Array) -> Array:
@@ -66,6 +70,7 @@ class Projection(Kernel):
     def __init__(self, rows: Rows, matrix: Factored, rank: int, cells: Codes | None) -> None:
         super().__init__(rows, matrix)
         self.rank, self.cells = rank, cells
+        self.faint = 0  # directions left out as collinear, though larger than machine rounding
 
     def residuals(self, vectors: Array) -> Array:
         """M v. The second pass removes what rounding left of a large fitted part."""
@@ -73,32 +78,38 @@ class Projection(Kernel):
         return once - self @ once
 
     def solve_squared(self, target: Array) -> Array | None:
-        """A solution θ of (M ∘ M) θ = target, by conjugate gradients; None if none is found.
+        """A solution θ of (M ∘ M) θ = target, for a vector or each column; None if none is found.
 
-        One exists whenever the target is the diagonal of some M B M.
+        One exists whenever the target is the diagonal of some M B M. The conjugate gradients are
+        written out so that all columns share each product.
         """
-        from scipy.sparse.linalg import LinearOperator, cg
-
-        norm, leverage = np.linalg.norm(target), self.diagonal
-        if not self.matrix.terms or norm == 0:
-            return target
+        goal, leverage = target.reshape(len(target), -1).T, self.diagonal
+        lengths = np.linalg.norm(goal, axis=1)
         free = 1 - leverage > 1e-8
-        if np.linalg.norm(target[~free]) > 1e-7 * norm:
+        if np.any(np.linalg.norm(goal[:, ~free], axis=1) > 1e-7 * lengths):
             return None
-        inverse_diagonal = free / np.maximum(1 - leverage, 1e-8) ** 2
+        preconditioner = free / np.maximum(1 - leverage, 1e-8) ** 2
 
-        def multiply(theta: Array) -> Array:
-            return free * ((1 - 2 * leverage) * theta + self.squared_times(theta))
+        def multiply(rows: Array) -> Array:
+            return free * ((1 - 2 * leverage) * rows + self.squared_times(rows.T).T)
 
-        shape = (self.rows.n, self.rows.n)
-        solve = partial(
-            cg,
-            LinearOperator(shape, multiply, dtype=float),
-            M=LinearOperator(shape, lambda v: inverse_diagonal * v, dtype=float),
-        )
+        theta, step, left = np.zeros(goal.shape), np.zeros(goal.shape), free * goal
+        previous = np.ones((len(goal), 1))
         with np.errstate(all="ignore"):  # an equation with no solution diverges
-            theta, _ = solve(free * target, rtol=1e-11, maxiter=300)
-            return theta if np.linalg.norm(multiply(theta) - target) <= 1e-7 * norm else None
+            for _ in range(300):
+                live = np.linalg.norm(left, axis=1) > 1e-11 * lengths
+                if not live.any():
+                    break
+                scaled = preconditioner * left[live]
+                size = np.sum(scaled * left[live], axis=1, keepdims=True)
+                step[live] = direction = scaled + size / previous[live] * step[live]
+                product = multiply(direction)
+                distance = size / np.sum(direction * product, axis=1, keepdims=True)
+                theta[live] += distance * direction
+                left[live] -= distance * product
+                previous[live] = size
+            solved = np.all(np.linalg.norm(multiply(theta) - goal, axis=1) <= 1e-7 * lengths)
+        return theta.T.reshape(target.shape) if solved else None
 
 
 def recentred(projection: Kernel, annihilated: Projection) -> Kernel | None:

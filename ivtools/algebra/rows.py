@@ -37,7 +37,8 @@ class Rows:
     def of(cls, matrices: list[Matrix], labels: list[Codes]) -> "Rows":
         """Group the rows that agree in every matrix and label, where that saves work."""
         n = matrices[0].shape[0]
-        if n < 1000:
+        dense = [matrix for matrix in matrices if not sparse.issparse(matrix)]
+        if n < 1000 or any(pd.Index(matrix[:50_000, 0]).is_unique for matrix in dense):
             return cls(n)
         # Two random projections, with every column at the same scale, tell rows apart.
         random = np.random.default_rng(0)
@@ -45,10 +46,7 @@ class Rows:
         for matrix in matrices:
             norms = column_norms(matrix)
             directions = random.standard_normal((len(norms), 2))
-            part = matrix @ (directions / np.where(norms > 0, norms, 1)[:, None])
-            if n > 50_000 and len(pd.unique(part[:50_000, 0])) == 50_000:
-                return cls(n)
-            key += part
+            key += matrix @ (directions / np.where(norms > 0, norms, 1)[:, None])
         kind = pd.factorize(key[:, 0])[0]
         for codes in [pd.factorize(key[:, 1])[0], *labels]:
             kind = combine_codes(kind, codes)
@@ -80,7 +78,7 @@ class Rows:
         """The mean of a vector, or of each column, within each kind."""
         return values if self.kind is None else (self.down(values).T / np.sqrt(self.counts)).T
 
-    def spread(self, values: Array) -> Array:
+    def spread(self, values: Matrix) -> Matrix:
         """Each row's value, given each kind's."""
         return values if self.kind is None else values[self.kind]
 

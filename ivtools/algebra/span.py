@@ -6,30 +6,19 @@ matrix, block by independent block. Dense columns, and sparse ones too close to 
 Gram matrix, are orthogonalised explicitly.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
-from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.factored import Factor, Factored, Term, chunks
+from ivtools._types import Codes, Matrix
+from ivtools.algebra.dense_span import Block, new_directions, remove, require_dense
+from ivtools.algebra.factored import Factor, Factored, Term
 from ivtools.algebra.kernel import Projection
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import Rows, column_norms
 
 SAFE_PIVOT = 1e-6  # the share of a column's sum of squares that a Gram matrix still resolves
 CHEAP_AS_DENSE = 5_000_000  # numbers
-
-
-class Block(NamedTuple):
-    """Columns over the distinct rows, and the length below which each counts as rounding."""
-
-    matrix: Matrix
-    noise: Array
-
-    def select(self, index: Codes) -> "Block":
-        return Block(self.matrix[:, index], self.noise[index])
 
 
 def project_on(rows: Rows, blocks: list[Block]) -> Projection:
@@ -40,79 +29,17 @@ def project_on(rows: Rows, blocks: list[Block]) -> Projection:
     if thin:
         matrix = sparse.hstack([block.matrix for block in thin], format="csr")
         span, unresolved = _sparse_span(rows, Block(matrix, np.hstack([b.noise for b in thin])))
-        _require_dense(*unresolved.matrix.shape)
+        require_dense(*unresolved.matrix.shape)
         dense.append(Block(unresolved.matrix.toarray(), unresolved.noise))
     basis = new_directions(span, dense)
-    return extended(span, basis) if basis.rank else span
+    return extended(span, basis)
 
 
 def extended(span: Projection, orthogonal: Projection) -> Projection:
     matrix = span.matrix + orthogonal.matrix
-    return Projection(span.rows, matrix, span.rank + orthogonal.rank, span.cells)
-
-
-def new_directions(span: Projection, blocks: list[Block]) -> Projection:
-    """The projection on what dense blocks add to a span."""
-    size = span.rows.size
-    _require_dense(size, sum(len(block.noise) for block in blocks))
-    columns = np.hstack([np.empty((size, 0)), *(block.matrix for block in blocks)])
-    noise = np.hstack([[], *(block.noise for block in blocks)])
-    basis = Factor(_orthonormal_residuals(span.matrix, columns, noise))
-    terms = [Term(basis, basis)] if basis.width else []
-    return Projection(span.rows, Factored(size, terms), basis.width, None)
-
-
-def _require_dense(size: int, width: int) -> None:
-    require_memory(
-        2 * size * width + 4 * width * min(size, width),
-        f"Orthogonalising {width:,} dense columns on {size:,} distinct rows",
-        "Pass dummies as categories or as a sparse matrix, use fewer columns",
-    )
-
-
-def _orthonormal_residuals(span: Factored, columns: Array, noise: Array) -> Array:
-    """An orthonormal basis of the columns' residuals. Overwrites `columns`."""
-    size, width = columns.shape
-    if width == 0:
-        return columns
-    lengths = column_norms(columns)
-    _remove(span, columns)
-    if width <= size and np.all(lengths > 0):
-        values, vectors = np.linalg.eigh(columns.T @ columns / np.outer(lengths, lengths))
-        if values[0] > 1e-3:  # so well conditioned that the Gram matrix loses nothing
-            return _multiply(columns, vectors / np.sqrt(values) / lengths[:, None])
-    _remove(span, columns)
-    alive = column_norms(columns) > noise
-    if not alive.any():
-        return columns[:, :0]
-    columns = np.compress(alive, columns, axis=1)
-    columns /= noise[alive]
-    triangle = columns[:0]
-    step = max(4096, 8 * width)
-    for start in range(0, size, step):
-        triangle = np.linalg.qr(np.vstack([triangle, columns[start : start + step]]), "r")
-    _, singular, directions = np.linalg.svd(triangle, full_matrices=False)
-    keep = np.flatnonzero(singular > 1)[: size - sum(t.left.width for t in span.terms)]
-    basis = columns @ (directions[keep].T / singular[keep])
-    _remove(span, basis)
-    values, vectors = np.linalg.eigh(basis.T @ basis)
-    return _multiply(basis, vectors / np.sqrt(values))
-
-
-def _remove(span: Factored, columns: Array) -> None:
-    """Replace the columns by their residuals, without a second copy of them."""
-    for left, right, _ in span.terms:
-        coefficients = right.finish((right.rows.T @ columns).T).T
-        for mixer in reversed(left.mixers):
-            coefficients = mixer @ coefficients
-        for part in chunks(*columns.shape):
-            columns[part] -= left.rows[part] @ coefficients
-
-
-def _multiply(columns: Array, square: Array) -> Array:
-    for part in chunks(*columns.shape):
-        columns[part] = columns[part] @ square
-    return columns
+    both = Projection(span.rows, matrix, span.rank + orthogonal.rank, span.cells)
+    both.faint = span.faint + orthogonal.faint
+    return both
 
 
 def _sparse_span(rows: Rows, block: Block) -> tuple[Projection, Block]:
@@ -135,7 +62,7 @@ def _sparse_span(rows: Rows, block: Block) -> tuple[Projection, Block]:
     overlap = (absorbed.rows.T @ matrix[:, others]).tocsr()
     left_over = others[column_norms(overlap) ** 2 > 1 - SAFE_PIVOT]
     if rows.size * (len(others) - len(left_over)) <= CHEAP_AS_DENSE:
-        pending = np.setdiff1d(others, left_over)
+        pending = np.setdiff1d(others, left_over, assume_unique=True)
     else:
         chosen, inverse = _invert_gram(matrix, others, overlap)
         # Column k of the factor is chosen column k less its fit on the absorbed ones.
@@ -158,8 +85,8 @@ def _outside(span: Factored, block: Block, candidates: Codes) -> Codes:
     matrix, noise = block.select(candidates)
     draws = np.random.default_rng(0).uniform(1, 2, len(candidates))
     probe = matrix @ (draws / noise)[:, None]
-    _remove(span, probe)
-    _remove(span, probe)
+    remove(span, probe)
+    remove(span, probe)
     if np.linalg.norm(probe) < 1:
         return candidates[:0]
     if len(candidates) <= 64:
@@ -207,6 +134,4 @@ def _invert_gram(matrix: Matrix, others: Codes, overlap: Matrix) -> tuple[Codes,
     rank = sum(map(len, inverses))
     if sum(each.size for each in inverses) < 0.05 * rank**2:
         return np.hstack(chosen), sparse.csr_array(sparse.block_diag(inverses))
-    from scipy.linalg import block_diag
-
     return np.hstack(chosen), block_diag(*inverses) if inverses else np.empty((0, 0))

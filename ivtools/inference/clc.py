@@ -46,7 +46,7 @@ def clc_decision(
         a1, a2 = _minimax_weights(gamma, each.rho, slopes, mu, deltas, level)
     statistic, smaller = _combine(each, a1, a2), float(_rotate(a1, a2, min(abs(each.rho), 1))[0])
     critical = float(ellipse.quantile(np.array(smaller), level))
-    details = each._asdict() | {"a1": a1, "a2": a2, "mu_d": mu}
+    details = each._asdict() | {"a1": a1, "a2": a2, "mu_d": mu and mu / abs(gamma.upsilon) ** 0.5}
     details["weights"] = {"ar": a1, "lm": a2, "orthogonal_lm": 1 - a1 - a2}
     return Decision(statistic, critical, ellipse.survival(statistic, smaller), details)
 
@@ -133,7 +133,7 @@ class CLC(OrthogonalLM):
     def _default_bounds(self) -> Bounds:
         """`HALF_WIDTH` around OLS, widened to hold the 99.99% LM set if that is an interval."""
         boundary = lm_boundary(self.moments, self.moments.variances, 0.9999)
-        ends = roots(boundary) if boundary[-1] > 0 else []
+        ends = roots(boundary) if boundary[-1] > 0 else np.empty(0)
         ends = self.moments.to_beta(np.r_[ends, -HALF_WIDTH, HALF_WIDTH])
         return float(ends.min()), float(ends.max())
 
@@ -147,7 +147,7 @@ class CLC(OrthogonalLM):
         return decision._replace(details=decision.details | details)
 
     def margin(self, beta0: float) -> float:
-        """Where AR², LM² and LM*² all lie on one side of every critical value, no weights matter."""
+        """Where AR², LM² and LM*² lie on one side of every critical value, no weights matter."""
         t = self.moments.to_t(beta0)
         q_ee, q_xe, _ = self.moments.forms(t)
         squares = np.square(scores(q_ee, q_xe, self.gamma(t)[0])[:3])

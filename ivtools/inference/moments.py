@@ -177,7 +177,7 @@ def _from_proxies(name: str, A: Kernel, proxies: Array, first_stage: Array) -> V
 
 def _published(regression: Regression, cross_fit: bool, exact: bool) -> Moments:
     P = regression.design.instruments
-    _check_linked(P.rank - P.diagonal @ P.diagonal, P.rank, "rows")
+    _check_linked(P.rank - float(P.diagonal @ P.diagonal), P.rank, "rows")
     data = _standardised(regression, regression.partialled)
     projected = _standardised(regression, regression.projected)
     leave_out = projected - data * P.diagonal[:, None]
@@ -209,10 +209,10 @@ def _many_controls(regression: Regression) -> Moments:
     products = _products(data, data)[:, [0, 1, 3]]
 
     def unbiased() -> Variances:
-        proxies = [design.controls.solve_squared(each) for each in products.T]
-        if any(each is None for each in proxies):
+        proxies = design.controls.solve_squared(products)
+        if proxies is None:
             raise failure
-        return _from_proxies("many_controls", A, np.array(proxies).T, leave_out[:, 1])
+        return _from_proxies("many_controls", A, proxies, leave_out[:, 1])
 
     def standard() -> Variances:
         proxies = products * inverse_annihilator(design.controls)[:, None]

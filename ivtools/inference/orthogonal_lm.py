@@ -46,4 +46,5 @@ class OrthogonalLM(JackknifeTest):
         phi, phi12, _, psi, *_ = map(Polynomial, family.polynomials)
         numerator, determinant = q_xe * phi - phi12 * q_ee, phi * psi - phi12**2
         boundary = numerator**2 - special.chdtri(1, 1 - self.level) * phi * determinant
-        return [boundary.coef, determinant.coef, lm_boundary(self.moments, family, self.level)]
+        own = [each.coef.astype(float) for each in (boundary, determinant)]
+        return [*own, lm_boundary(self.moments, family, self.level)]

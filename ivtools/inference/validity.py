@@ -6,6 +6,7 @@ from ivtools.algebra.clusters import ClusterForms
 from ivtools.regression import Regression
 
 NOTICEABLE_BIAS = 0.15  # standard units: it takes a one-sided 5% test to 6.7%
+NOTICEABLE_LEVERAGE = 0.075  # of the controls: so large a share of each variance is lost
 FEW_CLUSTERS = 20
 DOMINANT_SHARE = 0.2
 
@@ -19,33 +20,59 @@ def partialling_bias(regression: Regression) -> float:
     if regression.sample.cluster is not None:
         return design.once("cluster bias", lambda: _cluster_bias(regression))
     P = design.instruments
-    spread = np.sqrt(2 * max(P.rank - P.diagonal @ P.diagonal, 1e-12))
+    spread = np.sqrt(2 * max(P.rank - float(P.diagonal @ P.diagonal), 1e-12))
     return float(P.diagonal @ design.controls.diagonal / spread)
 
 
-def _cluster_bias(regression: Regression, draws: int = 6) -> float:
+def _cluster_bias(regression: Regression) -> float:
     """The same with clusters, for errors independent or common within them, whichever is worse.
 
-    It is the average, over seeded errors, of what partialling changes in the quadratic form.
+    It averages, over seeded errors, what partialling changes in the quadratic form, until the
+    average is precise or plainly on one side of `NOTICEABLE_BIAS`.
     """
     design, cluster = regression.design, regression.sample.cluster
     assert cluster is not None
-    random, P, biases = np.random.default_rng(0), design.instruments, []
+    random, biases = np.random.default_rng(0), []
     for groups in (np.arange(regression.n), cluster):
-        shifts, variances = [], []
-        for draw in range(draws):
+        shifts: list[float] = []
+        spread = 0.0
+        while len(shifts) < 200:
             errors = random.choice([-1.0, 1.0], groups.max() + 1)[groups]
             both = np.column_stack([errors, design.controls.residuals(errors)])
-            forms = ClusterForms(P, cluster, both)
+            forms = ClusterForms(design.instruments, cluster, both)
+            spread = spread or np.sqrt(max(2 * forms.pair_sums()[0, 0, 0, 0], 1e-9 * regression.n))
             within = forms.within().sum(axis=0)
-            shifts.append(within[0, 0] - within[1, 1])
-            if draw == 0:
-                variances.append(2 * forms.pair_sums()[0, 0, 0, 0])
-        biases.append(abs(np.mean(shifts)) / np.sqrt(max(variances[0], 1e-9 * regression.n)))
+            shifts.append((within[0, 0] - within[1, 1]) / spread)
+            bias, error = abs(np.mean(shifts)), np.std(shifts) / np.sqrt(len(shifts))
+            if len(shifts) >= 8 and 4 * error < max(0.06, abs(bias - NOTICEABLE_BIAS)):
+                break
+        biases.append(bias)
     return float(max(biases))
 
 
-def cluster_cautions(regression: Regression) -> list[str]:
+def partialling_matters(regression: Regression) -> bool:
+    """Whether partialling moves the statistic's mean or, with few instruments, its variance."""
+    design = regression.design
+    if partialling_bias(regression) > NOTICEABLE_BIAS:
+        return True
+    if regression.sample.cluster is not None:
+        return False
+    P = design.instruments
+    return bool(P.diagonal @ design.controls.diagonal > NOTICEABLE_LEVERAGE * P.rank)
+
+
+def design_cautions(regression: Regression) -> list[str]:
+    """What every method should say about this design."""
+    cautions = _cluster_cautions(regression)
+    if faint := regression.design.controls.faint:
+        cautions.append(
+            f"{faint} control(s) were dropped as almost, but not exactly, collinear. If they are "
+            "powers of a large number such as a year, centre it first or use poly()."
+        )
+    return cautions
+
+
+def _cluster_cautions(regression: Regression) -> list[str]:
     """Too few clusters, or one that dominates."""
     cluster = regression.sample.cluster
     if cluster is None:
@@ -61,11 +88,9 @@ def cluster_cautions(regression: Regression) -> list[str]:
 
 def bias_cautions(regression: Regression, many_controls: bool) -> list[str]:
     clustered = regression.sample.cluster is not None
-    if many_controls and not clustered:
+    if (many_controls and not clustered) or not partialling_matters(regression):
         return []
     bias = partialling_bias(regression)
-    if bias <= NOTICEABLE_BIAS:
-        return []
     remedy = "Pass many_controls=True."
     if clustered:
         remedy = "The fixed effects or controls cross clusters: choose clusters that contain them."

@@ -9,6 +9,7 @@ from pandas.api import types
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Mask, Matrix
+from ivtools.algebra.dense_span import TOO_LARGE_TO_COPY
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
 from ivtools.errors import warn
@@ -73,7 +74,7 @@ def as_numbers(series: pd.Series) -> Array | None:
     if types.is_complex_dtype(series.dtype):
         raise ValueError(f"{series.name!r} holds complex numbers.")
     if types.is_numeric_dtype(series.dtype):
-        return series.to_numpy(dtype=float, na_value=np.nan)
+        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return None
 
 
@@ -129,9 +130,19 @@ def _check_text(series: pd.Series) -> None:
 
 
 def as_columns(values: Any, name: str) -> Columns:
-    """An array, pandas object or sparse matrix as columns. Floats are not copied."""
-    if isinstance(values, Columns):
-        return values
+    """An array, pandas object or sparse matrix as columns. Only a very large one is not copied."""
+    columns = values if isinstance(values, Columns) else _read(values, name)
+    if isinstance(values, Columns) or columns.dense.size > TOO_LARGE_TO_COPY:
+        return columns
+    return Columns(np.array(columns.dense, order="C"), columns.sparse, columns.names)
+
+
+def _read(values: Any, name: str) -> Columns:
+    if is_list_of_variables(values):
+        parts = [_read(each, f"{name}{k}") for k, each in enumerate(values, 1)]
+        if len({len(part.dense) for part in parts}) > 1:
+            raise ValueError(f"The variables in {name} have different lengths.")
+        return Columns.join(len(parts[0].dense), parts)
     if sparse.issparse(values):
         matrix = values.reshape(-1, 1) if values.ndim == 1 else values
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
@@ -153,12 +164,22 @@ def as_columns(values: Any, name: str) -> Columns:
     return Columns.join(len(values), [encode(each) for each in series])
 
 
+def is_list_of_variables(values: Any) -> bool:
+    """A list of Series. A list of lists or arrays is read as NumPy reads it: as rows."""
+    listed = isinstance(values, list | tuple) and len(values) > 0
+    return listed and all(isinstance(each, pd.Series) for each in values)
+
+
 def as_series(values: Any, name: str) -> list[pd.Series]:
     """The variables in a table, a matrix or a vector, each with a name."""
     if isinstance(values, pd.DataFrame):
         return [column for _, column in values.items()]
     if isinstance(values, pd.Series):
         return [values.rename(name) if values.name is None else values]
+    if is_list_of_variables(values):
+        return [series for each in values for series in as_series(each, name)]
+    if sparse.issparse(values):
+        raise ValueError(f"{name} takes labels. A matrix of dummies belongs in controls.")
     if np.ndim(values) == 0:
         raise ValueError(f"{name} must have a value for each row; got {values!r}.")
     if np.ndim(values) == 1:

@@ -41,7 +41,20 @@ def split_formula(formula: str) -> Parts:
         ":" if outlined == "^" else character
         for character, outlined in zip(pieces[2], _outline(pieces[2]), strict=True)
     )
-    return Parts(*pieces)
+    _refuse_arithmetic(parts := Parts(*pieces))
+    return parts
+
+
+def _refuse_arithmetic(parts: Parts) -> None:
+    """In a formula `a^2` is `a`, and `a - b` is `a`. Nobody who writes them means that."""
+    for part in parts:
+        for power in re.finditer(r"([\w.]+)\s*(?:\*\*|\^)\s*(\w+)", _outline(part)):
+            base = part[power.start(1) : power.end(1)]
+            if not (base.startswith("(") and "+" in base):
+                raise ValueError(f"For a power in a formula, write I({base}**{power[2]}).")
+    for part in (parts.y, parts.x):
+        if re.search(r"-(?!\s*1\b)", _outline(part)):
+            raise ValueError(f"For a difference in a formula, write I({part}).")
 
 
 def _outline(formula: str) -> str:

@@ -23,6 +23,8 @@ from ivtools.inputs.columns import Columns, as_codes, as_numbers, dummies, encod
 from ivtools.inputs.dialects import names_in, split_formula
 from ivtools.inputs.sample import Sample, build_sample
 
+_SEES_MISSING = r"\b(fillna|isna|isnull|notna|notnull|isnan|shift|lag|diff)\b"
+
 
 def formula_names(formula: str) -> list[str]:
     """Every name in the formula that could be a column."""
@@ -51,12 +53,12 @@ def sample_from_formula(formula: str, data: Any, weights: Any, cluster: Any) -> 
         intercept=any(str(term) == "1" for term in Formula(parts.controls)),
         labels=data.index,
         y=frame.columns(y),
-        x=Columns.join(len(data), [frame.regressor(term) for term in x]),
+        x=Columns.join(len(data), [frame.regressor(term, x) for term in x]),
         z=frame.columns(z),
         controls=frame.columns(controls),
         fixed_effects=[frame.cells(term) for term in fixed_effects],
-        weights=frame.column(weights) if isinstance(weights, str) else weights,
-        cluster=frame.column(cluster) if isinstance(cluster, str) else cluster,
+        weights=frame.variable(weights),
+        cluster=frame.variable(cluster),
     )
 
 
@@ -93,19 +95,28 @@ class _Frame:
             raise ValueError(f"The data has more than one column named {name!r}.")
         return column
 
+    def variable(self, given: Any) -> Any:
+        """The column or columns that `given` names, or else `given` itself."""
+        if isinstance(given, list | tuple) and len(given) != len(self.data):
+            return [self.variable(each) for each in given]
+        return self.column(given) if isinstance(given, str) else given
+
     def columns(self, terms: list[list[Any]]) -> Columns:
         products = [reduce(_interact, map(self._factor, term)) for term in terms]
         return Columns.join(len(self.data), products)
 
-    def regressor(self, term: list[Any]) -> Columns:
-        """An endogenous term, dense. A lone category loses its first level."""
-        columns = self.columns([term])
-        matrix, names = columns.toarray(), columns.names
-        if columns.sparse is None or len(term) > 1:
-            return Columns.of(matrix, names)
-        if len(names) == 1:
-            raise ValueError(f"The endogenous regressor {_label(term)!r} has a single category.")
-        return Columns.of(matrix[:, 1:] + 0 * matrix[:, :1], names[1:])  # NaN marks missing rows
+    def regressor(self, term: list[Any], terms: list[list[Any]]) -> Columns:
+        """An endogenous term, dense. A category loses its first level if other terms span it."""
+        parts = []
+        for factor in term:
+            columns, rest = self._factor(factor), set(term) - {factor}
+            matrix, names = columns.toarray(), columns.names
+            if columns.sparse is not None and (not rest or rest in map(set, terms)):
+                if len(names) == 1:
+                    raise ValueError(f"The endogenous {factor.expr!r} has a single category.")
+                matrix, names = matrix[:, 1:] + 0 * matrix[:, :1], names[1:]  # keeps the NaNs
+            parts.append(Columns.of(matrix, names))
+        return reduce(_interact, parts)
 
     def cells(self, term: list[Any]) -> pd.Series:
         """A label for each combination of the term's factors, whatever their type."""
@@ -142,21 +153,13 @@ class _Frame:
 
     def _expression(self, expression: str) -> Columns:
         """A Python expression, evaluated by formulaic on the rows where its inputs are known."""
-        inputs = {}
-        for name in names_in(expression):
-            if name in self.data.columns:
-                column = self.column(name).reset_index(drop=True)
-                # Floats neither overflow nor add like Booleans.
-                numbers = as_numbers(column)
-                logical = column.dtype == bool and not re.search(r"[+-]", expression)
-                if isinstance(column.dtype, pd.CategoricalDtype):
-                    column = column.cat.remove_unused_categories()
-                inputs[name] = column if numbers is None or logical else numbers
+        names = [name for name in names_in(expression) if name in self.data.columns]
+        inputs = {name: self.column(name).array for name in names}
         known = pd.DataFrame(inputs, index=range(len(self.data)))
-        if not re.search(
-            r"\b(fillna|isna|isnull|notna|notnull|isnan|shift|lag|diff)\b", expression
-        ):
+        if not re.search(_SEES_MISSING, expression):
             known = known.dropna()
+        logical = bool(re.search(r"[&|~]", expression))
+        known = pd.DataFrame({name: _safe(known[name], logical) for name in inputs}, known.index)
         undefined: set[int] = set()
         try:
             with np.errstate(all="ignore"):
@@ -175,12 +178,24 @@ class _Frame:
         names = list(matrix.model_spec.column_names)
         defined = np.delete(known.index.to_numpy(), sorted(undefined))
         entries = sparse.coo_array(matrix.__wrapped__)
-        gaps = np.setdiff1d(np.arange(len(self.data)), defined)
+        gaps = np.delete(np.arange(len(self.data)), defined)
         values = np.r_[entries.data.astype(float), np.full(len(gaps), np.nan)]
         places = np.r_[defined[entries.row], gaps], np.r_[entries.col, 0 * gaps]
         result = sparse.csr_array((values, places), (len(self.data), len(names)))
         kinds = [kind.value for kind, _ in matrix.model_spec.encoder_state.values()]
         return Columns.of(result if "categorical" in kinds else result.toarray(), names)
+
+
+def _safe(column: pd.Series, logical: bool) -> Any:
+    """The column in a type in which arithmetic neither overflows nor adds as Booleans do."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories()
+    numbers, kind = as_numbers(column), pd.api.types.infer_dtype(column)
+    if numbers is None or (kind == "integer" and np.any(np.abs(numbers) > 2**53)):
+        return column  # labels, or identifiers that floats would merge
+    if logical and kind in ("boolean", "integer") and np.isin(numbers, (0, 1)).all():
+        return numbers.astype(bool)
+    return numbers
 
 
 def _interact(first: Columns, second: Columns) -> Columns:

@@ -1,5 +1,6 @@
 """The one checked sample that every method works from."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,14 @@ from scipy import sparse
 from ivtools._types import Array, Codes, Mask
 from ivtools.algebra.factored import as_dense
 from ivtools.errors import warn
-from ivtools.inputs.columns import Columns, as_codes, as_columns, as_series, from_polars
+from ivtools.inputs.columns import (
+    Columns,
+    as_codes,
+    as_columns,
+    as_series,
+    from_polars,
+    is_list_of_variables,
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,7 @@ class Sample:
         columns = _outcomes(given["y"], given["x"])
         for name, each in zip("yx", columns, strict=True):
             _check_length(name, len(each.dense), len(self.labels), "the model")
-            if _incomplete(each, self.labels)[self.positions].any():
+            if any(gap[self.positions].any() for _, gap in _gaps(each, self.labels)):
                 raise ValueError(f"The new {name} has missing values in rows that the model uses.")
         y, x = columns
         return replace(
@@ -84,7 +92,13 @@ def build_sample(intercept: bool, labels: pd.Index | None = None, **given: Any) 
     if not isinstance(effects, list | tuple) or (effects and np.ndim(effects[0]) == 0):
         effects = [effects]
     effects = {f"fixed_effects[{k}]": from_polars(each) for k, each in enumerate(effects)}
-    index = _common_index({"the data": labels, **given, **effects})
+    listed = {
+        f"{name}[{k}]": each
+        for name, values in given.items()
+        if is_list_of_variables(values)
+        for k, each in enumerate(values)
+    }
+    index = _common_index({"the data": labels, **given, **listed, **effects})
 
     y, x = _outcomes(given["y"], given["x"])
     n = len(y.dense)
@@ -103,19 +117,19 @@ def build_sample(intercept: bool, labels: pd.Index | None = None, **given: Any) 
     if len(clusters) > 1:
         raise ValueError("cluster must be one variable: multi-way clustering is not offered.")
 
-    gaps = {}
+    gaps: list[tuple[str, Mask]] = []
     for name, columns in numeric.items():
         _check_length(name, len(columns.dense), n)
-        gaps[columns.names[0] if len(columns.names) == 1 else name] = _incomplete(columns, labels)
+        gaps += _gaps(columns, labels)
     codes = [as_codes(each)[0] for each in groups + clusters]
-    for position, (series, coded) in enumerate(zip(groups + clusters, codes, strict=True)):
+    for series, coded in zip(groups + clusters, codes, strict=True):
         _check_length(str(series.name), len(series), n)
-        gaps[str(series.name) + " " * (position + 1)] = coded < 0
+        gaps.append((str(series.name), coded < 0))
     weights = _weights(numeric["weights"], labels) if "weights" in numeric else None
 
     sample = Sample(
-        y=y.dense[:, 0].copy(),
-        x=x.dense.copy(),
+        y=y.dense[:, 0],
+        x=x.dense,
         z=numeric["z"],
         controls=numeric.get("controls", Columns.join(n, [])),
         intercept=bool(intercept),
@@ -133,11 +147,11 @@ def build_sample(intercept: bool, labels: pd.Index | None = None, **given: Any) 
     return sample
 
 
-def _complete_rows(sample: Sample, gaps: dict[str, Mask]) -> Sample:
-    drop = np.logical_or.reduce(list(gaps.values()))
+def _complete_rows(sample: Sample, gaps: list[tuple[str, Mask]]) -> Sample:
+    drop = np.logical_or.reduce([np.zeros(sample.n, dtype=bool), *(gap for _, gap in gaps)])
     causes = []
     if drop.any():
-        where = dict.fromkeys(name.strip() for name, gap in gaps.items() if gap.any())
+        where = dict.fromkeys(name for name, gap in gaps if gap.any())
         causes.append(f"{drop.sum():,} with a missing value (in {', '.join(where)})")
     if sample.weights is not None and (weightless := (sample.weights == 0) & ~drop).any():
         causes.append(f"{weightless.sum():,} with zero weight")
@@ -189,9 +203,9 @@ def _check_length(name: str, length: int, n: int, reference: str = "y") -> None:
         raise ValueError(f"{name} has {length:,} rows, and {reference} has {n:,}.")
 
 
-def _incomplete(columns: Columns, labels: pd.Index) -> Mask:
-    """The rows with a missing value. An infinite value is an error."""
-    missing, offset = np.zeros(len(labels), dtype=bool), 0
+def _gaps(columns: Columns, labels: pd.Index) -> list[tuple[str, Mask]]:
+    """The rows with a missing value, and where it is. An infinite value is an error."""
+    gaps, offset = [], 0
     for matrix in columns.parts:
         with np.errstate(invalid="ignore", over="ignore"):
             suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1]))
@@ -203,15 +217,19 @@ def _incomplete(columns: Columns, labels: pd.Index) -> Mask:
                     f"{columns.names[offset + column]!r} is infinite in row "
                     f"{labels[suspect].tolist()[row]!r}. Correct it or set it to missing."
                 )
-            missing |= suspect
+            flawed = np.unique(entries.col[np.isnan(entries.data)])
+            if not len(flawed):
+                raise ValueError(f"The values of {columns.names[offset]!r} are too large to add.")
+            names = [re.sub(r"\[.*?\]", "", columns.names[offset + k]) for k in flawed]
+            gaps.append((", ".join(list(dict.fromkeys(names))[:5]), suspect))
         offset += matrix.shape[1]
-    return missing
+    return gaps
 
 
 def _weights(columns: Columns, labels: pd.Index) -> Array:
     if len(columns.names) != 1:
         raise ValueError("weights must be one numeric column.")
-    weights = as_dense(columns.parts[0])[:, 0].copy()
+    weights = as_dense(columns.parts[0])[:, 0]
     if (negative := weights < 0).any():
         row = labels[negative].tolist()[0]
         raise ValueError(f"weights must not be negative; row {row!r} has {weights[negative][0]:g}.")

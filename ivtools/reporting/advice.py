@@ -1,11 +1,11 @@
 """The report's plain sentences."""
 
-from ivtools.reporting.plan import FEW_INSTRUMENTS
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
 from ivtools.results.display import number
 from ivtools.results.style import label
 
+FEW_INSTRUMENTS = 10
 WALD_USABLE = 4.14  # Mikusheva and Sun's cut-off for F̃
 
 
@@ -17,8 +17,8 @@ def on_strength(facts: Diagnostics) -> list[str]:
     if K >= FEW_INSTRUMENTS:
         notes.append(
             f"Do not judge by the first-stage F ({number(F, 3)}): the rule of 10 is for few "
-            f"instruments, and there are {K:,}. 2SLS leans toward OLS, more so with more instruments, "
-            "and its standard error does not allow for that."
+            f"instruments, and there are {K:,}. 2SLS leans toward OLS, more so with more "
+            "instruments, and its standard error does not allow for that."
         )
     elif facts.n_clusters:
         notes.append(
@@ -61,7 +61,7 @@ def on_shapes(sets: dict[str, ConfidenceSet]) -> list[str]:
     return [meanings[key].format(", ".join(names)) for key, names in found.items() if names]
 
 
-def on_sample(facts: Diagnostics) -> list[str]:
+def on_sample(facts: Diagnostics, faint: int) -> list[str]:
     notes = []
     if facts.n_dropped:
         notes.append(f"Rows dropped for a missing value or zero weight: {facts.n_dropped:,}.")
@@ -70,5 +70,10 @@ def on_sample(facts: Diagnostics) -> list[str]:
             "Collinear columns dropped, base categories included: "
             f"{facts.n_collinear_instruments:,} of the instruments and "
             f"{facts.n_collinear_controls:,} of the controls."
+        )
+    if faint:
+        notes.append(
+            f"Of those, {faint:,} were almost, but not exactly, collinear. That is usually rounding "
+            "in the data; for powers of a large number such as a year, centre it or use poly()."
         )
     return notes

@@ -1,7 +1,7 @@
 """Runs a plan. A method that fails or warns becomes a note, and the rest go on."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 
@@ -40,7 +40,8 @@ def build_report(regression: Regression, level: float) -> Report:
 
     with noting("Diagnostics", survive=False):
         facts = diagnose(regression, None, chosen.many_controls, False)
-    fits, sets, curves, regions = {}, {}, {}, {}
+    fits, sets, regions = {}, {}, {}
+    curves: dict[str, Callable[[float], float]] = {}
     for method, options in chosen.estimators.items():
         with noting(method):
             fits[method] = methods.estimate(regression, method, options)
@@ -57,7 +58,8 @@ def build_report(regression: Regression, level: float) -> Report:
     verdict = f"Report the {label(best)} set. {chosen.reason}"
     if best not in sets | regions:
         verdict = f"The design calls for the {label(best)} set, which could not be computed."
-    notes = [verdict, *advice.on_shapes(sets), *advice.on_strength(facts), *advice.on_sample(facts)]
+    notes = [verdict, *advice.on_shapes(sets), *advice.on_strength(facts)]
+    notes += advice.on_sample(facts, regression.design.full.faint)
     notes += [f"{', '.join(names)}: {message}" for message, names in remarks.items()]
     sample = regression.sample
     return Report(
