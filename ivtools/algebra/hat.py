@@ -44,8 +44,8 @@ class GivenHat(Hat):
         place = entries.row[same], entries.col[same]
         self._blocks = sparse.csr_array((entries.data[same], place), matrix.shape)
         squares = np.where(same, 0, entries.data**2)
-        self.row_squares = np.bincount(entries.row, squares, len(cluster))
-        self.column_squares = np.bincount(entries.col, squares, len(cluster))
+        outside = sparse.coo_array((squares, entries.coords), matrix.shape)
+        self.row_squares, self.column_squares = outside.sum(axis=1), outside.sum(axis=0)
 
     def whole(self, vectors: Array) -> Array:
         return self.matrix @ vectors

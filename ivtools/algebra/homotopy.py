@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ivtools._types import Array, Codes
+from ivtools._types import Array, Codes, Mask
 from ivtools.algebra.memory import require_memory
 
 COLLINEAR = 1e-8  # what the active columns must leave of a unit diagonal for a column to enter
@@ -87,7 +87,7 @@ def knots(
     raise ValueError("The lasso's path does not end: its columns are too close to collinear.")
 
 
-def _time(distance: Array, speed: Array, allowed: Array) -> Array:
+def _time(distance: Array, speed: Array, allowed: Mask) -> Array:
     never = np.full(distance.shape, np.inf)
     return np.divide(distance, speed, out=never, where=allowed & (speed > 1e-9))
 

@@ -115,11 +115,11 @@ class Lasso:
         """The fit at the penalty with the least squared error on the rows left out."""
         best, least, size = np.zeros(self._targets.shape), np.inf, 0
         for coefficients in self._on_grid() if self.largest_penalty > 0 else ():
-            entered = np.count_nonzero(coefficients[-1])
+            entered = int(np.count_nonzero(coefficients[-1]))
             if entered > size + PATIENCE:
                 break
             errors = self.target - self._fitted(coefficients, self.folds)
-            if (error := errors @ errors) < least * (1 - 1e-12):
+            if (error := float(errors @ errors)) < least * (1 - 1e-12):
                 best, least, size = coefficients, error, entered
         return Fit(self._fitted(best, self.count - 1), np.flatnonzero(best[-1]))
 

@@ -9,6 +9,7 @@ from ivtools._types import Array, Codes
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
+from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
 from ivtools.inference.regularised import standard_instruments
 from ivtools.inference.resampling import Folds, assign_folds, check_whole, progress
 from ivtools.regression import Regression
@@ -18,14 +19,20 @@ LONGEST_PATH = 100  # instruments
 
 
 def post_lasso(
-    regression: Regression, *, n_selected: int | None = None, folds: Folds = 10, seed: int = 0
+    regression: Regression,
+    *,
+    n_selected: int | None = None,
+    folds: Folds = 10,
+    se: StandardError | None = None,
+    seed: int = 0,
 ) -> Estimate:
     """2SLS with a sandwich variance, on the instruments selected for any of the regressors.
 
     Each regressor's penalty is cross-validated, or lets in `n_selected` instruments as in
     Gilchrist and Sands (2016). The variance ignores the selection, and needs a strong first stage.
     """
-    sample, y, x = regression.sample, regression.partialled[:, 0], regression.partialled[:, 1:]
+    variance = choose_se(regression, se, "robust", "homoskedastic", "cluster")
+    x = regression.partialled[:, 1:]
     if n_selected is None:
         assigned = assign_folds(regression, folds, seed)
         chosen = [_lasso(regression, each, assigned).cross_validated().selected for each in x.T]
@@ -41,24 +48,12 @@ def post_lasso(
         )
     basis = standard_instruments(regression)[0]
     fitted = basis.rows.up(least_squares_fit(_columns(regression, selected), basis.rows.down(x)))
-    bread = np.linalg.inv(fitted.T @ x)
-    beta = bread @ fitted.T @ y
-    scores = fitted * (y - x @ beta)[:, None]
-    if sample.cluster is not None:
-        scores = indicator(sample.cluster).T @ scores
     note = (
         f"The lasso selected {len(selected):,} of {basis.width:,} instruments. The standard errors "
         "ignore this choice, and mislead if the instruments are weak."
     )
-    return Estimate.of(
-        "post_lasso",
-        sample,
-        beta,
-        bread @ scores.T @ scores @ bread.T,
-        "robust" if sample.cluster is None else "cluster",
-        notes=[note],
-        details={"selected": _names(regression, selected)},
-    )
+    details = {"selected": _names(regression, selected)}
+    return fit_instrument("post_lasso", regression, fitted, variance, notes=[note], details=details)
 
 
 def lasso_path(regression: Regression) -> pd.DataFrame:

@@ -173,7 +173,7 @@ class JackknifeK(ScannedTest):
         score = self._standardised_score(beta0, stage)
         balance = min((_balance(each**2) for each in stage.fitted.T), key=lambda each: each[0.5])
         details = {"n_selected": stage.selected, "first_stage_balance": balance}
-        return chi_squared(score @ score, len(beta0), self.level, details)
+        return chi_squared(float(score @ score), len(beta0), self.level, details)
 
     def _signed_root(self, beta0: float) -> float:
         values = np.array([beta0])

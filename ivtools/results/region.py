@@ -1,0 +1,119 @@
+"""A joint confidence region for two coefficients."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ivtools._types import Array, Bounds, Mask
+from ivtools.errors import check_choice
+from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.display import Shown, percent, union
+from ivtools.results.style import color, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion(Shown):
+    """The pairs that a test does not reject, on a grid. `(b1, b2) in region` runs the test itself.
+
+    `margins[i, j]` is positive where the test rejects (`axes[0, i]`, `axes[1, j]`).
+    """
+
+    method: str
+    level: float
+    names: list[str]
+    axes: Array
+    margins: Array
+    margin: Callable[[Array], float]
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def __contains__(self, point: Any) -> bool:
+        by_name = isinstance(point, Mapping | pd.Series)
+        values = np.asarray([point[name] for name in self.names] if by_name else point, dtype=float)
+        if values.shape != (2,) or not np.isfinite(values).all():
+            raise ValueError(f"A point is a finite number for each of {self.names}; got {point!r}.")
+        return self.margin(values) <= 0
+
+    @property
+    def accepted(self) -> Mask:
+        return self.margins <= 0
+
+    @property
+    def bounds(self) -> list[Bounds]:
+        return [(float(axis[0]), float(axis[-1])) for axis in self.axes]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether every point of the grid is rejected."""
+        return not self.accepted.any()
+
+    @property
+    def touches_bounds(self) -> bool:
+        """Whether the region reaches the grid's edge. Then both projections may be too short."""
+        return bool(self.accepted[[0, -1]].any() or self.accepted[:, [0, -1]].any())
+
+    def projection(self, name: str) -> ConfidenceSet:
+        """The values of one coefficient that go with some value of the other within the bounds.
+
+        It covers with at least the region's level. Its ends are interpolated between grid points.
+        """
+        check_choice("regressor", name, self.names)
+        k = self.names.index(name)
+        axis, margins = self.axes[k], self.margins.T if k else self.margins
+        inside = (margins <= 0).any(axis=1)
+        ends = [axis[0]] * int(inside[0])
+        for i in np.flatnonzero(inside[1:] != inside[:-1]):
+            near, far = (i, i + 1) if inside[i] else (i + 1, i)
+            lines = margins[near] <= 0
+            share = np.max(margins[near, lines] / (margins[near, lines] - margins[far, lines]))
+            ends.append(axis[near] + share * (axis[far] - axis[near]))
+        ends += [axis[-1]] * int(inside[-1])
+        intervals = [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True)]
+        details = self.details | {"region_touches_bounds": self.touches_bounds}
+        return ConfidenceSet(intervals, self.method, self.level, name, self.bounds[k], details)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """The region, with its projections along the axes. Pass `ax` to overlay several."""
+        import matplotlib.pyplot as plt
+
+        if ax is None:
+            ax = plt.subplots(figsize=(5.5, 4.8), layout="constrained")[1]
+        hue, title = color(self.method), f"{percent(self.level)} {label(self.method)} region"
+        if self.is_empty:
+            title += ": empty"
+        else:
+            ax.contourf(*self.axes, self.margins.T, levels=[-2e9, 0], colors=[hue], alpha=0.3)
+        if self.accepted.any() and not self.accepted.all():
+            ax.contour(*self.axes, self.margins.T, levels=[0], colors=[hue], linewidths=1.4)
+        bar: dict[str, Any] = {"color": hue, "linewidth": 6, "solid_capstyle": "butt"}
+        for piece in self.projection(self.names[0]).intervals:
+            ax.plot(piece, [0, 0], transform=ax.get_xaxis_transform(), **bar)
+        for piece in self.projection(self.names[1]).intervals:
+            ax.plot([0, 0], piece, transform=ax.get_yaxis_transform(), **bar)
+        ax.fill([], [], color=hue, alpha=0.4, label=title + " (cut off)" * self.touches_bounds)
+        ax.set(xlim=self.bounds[0], ylim=self.bounds[1])
+        ax.set_xlabel(self.names[0], parse_math=False)
+        ax.set_ylabel(self.names[1], parse_math=False)
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 1))
+        return ax
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        table = {
+            "projection": [self.projection(name).to_text() for name in self.names],
+            "searched": [union([each]) for each in self.bounds],
+        }
+        note = f"Found on a grid of {len(self.margins)} points a side."
+        if self.touches_bounds:
+            note += " The region touches its edge and may go on, so the projections may be longer."
+        return [
+            f"{percent(self.level)} {label(self.method)} confidence region for "
+            + " and ".join(self.names),
+            pd.DataFrame(table, self.names),
+            note,
+        ]
