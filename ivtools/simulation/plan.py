@@ -23,7 +23,7 @@ class Call:
 
 @dataclass(frozen=True)
 class Plan:
-    design: Design
+    design: Design | dict[str, Design]
     tests: dict[str, Call]
     estimators: dict[str, Call]
     diagnostics: dict[str, Call]
@@ -39,7 +39,7 @@ class Plan:
 
 
 def make_plan(
-    design: Design,
+    design: Design | Mapping[Any, Design],
     tests: Methods,
     estimators: Methods,
     diagnostics: Methods,
@@ -51,13 +51,11 @@ def make_plan(
 ) -> Plan:
     from ivtools.methods import ESTIMATORS, TESTS
 
-    if isinstance(design, type):
-        raise ValueError(f"design is a class: pass an instance, such as {design.__name__}().")
-    if not callable(design):
-        raise ValueError(
-            "design is a function from a NumPy Generator to a Model; "
-            f"got a {type(design).__name__}."
-        )
+    designs: Design | dict[str, Design]
+    if isinstance(design, Mapping) and design:
+        designs = {str(label): _checked_design(each) for label, each in design.items()}
+    else:
+        designs = _checked_design(design)
     check_level(level)
     check_count("seed", seed, least=0)
     calls = (
@@ -70,12 +68,23 @@ def make_plan(
         raise ValueError("Nothing to simulate: name some tests, estimators or diagnostics.")
     _check_distinct(labels)
     inverted = _inverted(sets, calls[0])
-    return Plan(design, *calls, inverted, _listed(details), _hypotheses(beta0), level, int(seed))
+    return Plan(designs, *calls, inverted, _listed(details), _hypotheses(beta0), level, int(seed))
 
 
 def check_count(name: str, value: Any, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} is a whole number, at least {least}; got {value!r}.")
+
+
+def _checked_design(design: Any) -> Design:
+    if isinstance(design, type):
+        raise ValueError(f"design is a class: pass an instance, such as {design.__name__}().")
+    if not callable(design):
+        raise ValueError(
+            "design is a function from a NumPy Generator to a Model, or a mapping from labels to "
+            f"such functions; got a {type(design).__name__}."
+        )
+    return design
 
 
 def _listed(names: str | Iterable[str]) -> list[str]:

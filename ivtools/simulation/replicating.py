@@ -40,7 +40,8 @@ def replicate(
     `level` also go to `run`. `delta` in the result is β − β₀.
 
     A design's seed follows from `seed` and its parameters, so a small run repeats the first
-    replications of the full one.
+    replications of the full one. Designs that differ only in the study's `shared` parameters use
+    the same random numbers.
     """
     from tqdm import tqdm
 
@@ -59,19 +60,21 @@ def replicate(
     if not cases:
         raise ValueError("A parameter was given an empty list of values.")
     designs = [study.design(**case) for case in cases]
+    # Designs that draw the same instruments run together, and factor them once.
+    families: dict[str, dict[str, Any]] = {}
+    for design in designs:
+        families.setdefault(_label(design, study.shared), {})[_label(design)] = design
 
-    summaries, errors = [], []
+    summaries, errors = {}, []
     hidden = {} if progress else {"disable": True}
-    for case, design in zip(
-        tqdm(cases, name, delay=2, leave=False, **hidden), designs, strict=True
-    ):
+    for label, family in tqdm(families.items(), name, delay=2, leave=False, **hidden):
+        first = next(iter(family.values()))
         options = {} if _METHODS & set(changes) else dict(study.methods)
-        options |= {"beta0": design.beta - study.deltas(design)} | changes
-        label = _label(design)
+        options |= {"beta0": first.beta - study.deltas(first)} | changes
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "In .* replications a step failed", IVWarning)
             results = run(
-                design,
+                family if study.shared else first,
                 replications=study.replications if replications is None else replications,
                 seed=(seed << 32) + zlib.crc32(label.encode()),
                 n_jobs=n_jobs,
@@ -79,21 +82,28 @@ def replicate(
                 progress=progress,
                 **options,
             )
-        summary = summarize(results, design.beta, level=options.get("level", 0.95))
+        summary = summarize(results, first.beta, level=options.get("level", 0.95))
         if "beta0" in summary:
-            summary.insert(2, "delta", (design.beta - summary["beta0"]).round(12))
-        summaries.append(pd.concat([pd.DataFrame(case, summary.index), summary], axis=1))
+            after = summary.columns.get_loc("beta0") + 1
+            summary.insert(after, "delta", (first.beta - summary["beta0"]).round(12))
+        summaries |= (
+            dict(list(summary.groupby(summary.pop("design")))) if study.shared else {label: summary}
+        )
         errors += results["error"].dropna().tolist()
     if errors:
         warn(f"{len(errors):,} result(s) failed; see the column `failed`. The first: {errors[0]}")
-    return pd.concat(summaries, ignore_index=True)
+    parts = [summaries[_label(design)] for design in designs]
+    parts = [
+        pd.DataFrame(case, part.index).join(part) for case, part in zip(cases, parts, strict=True)
+    ]
+    return pd.concat(parts, ignore_index=True)
 
 
-def _label(design: Any) -> str:
+def _label(design: Any, without: tuple[str, ...] = ()) -> str:
     """The parameters that differ from their defaults. A later new parameter changes no seed."""
     parts = [type(design).__name__]
     for field in dataclasses.fields(design):
         value = getattr(design, field.name)
-        if value != field.default:
+        if value != field.default and field.name not in without:
             parts.append(f"{field.name}={float(value) if isinstance(value, Real) else value}")
     return ",".join(parts)

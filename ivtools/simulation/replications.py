@@ -4,13 +4,15 @@ import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri
 
-from ivtools.simulation.plan import Call, Plan
+from ivtools.simulation.plan import Call, Design, Plan
+from ivtools.simulation.reuse import Reuse
 
 Row = dict[str, Any]
 
@@ -39,10 +41,17 @@ def compute(plan: Plan, replications: Iterable[int]) -> pd.DataFrame:
     """The rows of these replications, on one BLAS thread so that every worker rounds alike."""
     from threadpoolctl import threadpool_limits
 
+    designs = plan.design if isinstance(plan.design, dict) else {"": plan.design}
+    rows: list[Row] = []
+    reuse = Reuse()
     with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        rows = [row for number in replications for row in _replicate(plan, number, caught)]
-    columns = {"replication": "int64", "method": "string", "kind": "string"}
+        for number, (label, design) in product(replications, designs.items()):
+            draw = partial(_draw, design, generator(plan.seed, number), reuse)
+            rows += _replicate(plan, draw, {"replication": number, "design": label}, caught)
+    columns = {"replication": "int64", "design": "string", "method": "string", "kind": "string"}
+    if designs is not plan.design:
+        del columns["design"]
     columns |= dict.fromkeys(plan.beta0_columns, "float64") | _COLUMNS
     columns |= {f"details.{key}": "float64" for key in plan.details}
     return pd.DataFrame(
@@ -53,7 +62,9 @@ def compute(plan: Plan, replications: Iterable[int]) -> pd.DataFrame:
     )
 
 
-def _replicate(plan: Plan, number: int, caught: list[Any]) -> Iterator[Row]:
+def _replicate(
+    plan: Plan, draw: Callable[[], Row], labels: Row, caught: list[Any]
+) -> Iterator[Row]:
     def attempt(step: Callable[[], Row], earlier: Row) -> Row:
         """Add the step's results, error and warnings to those of the earlier steps."""
         if "error" in earlier:
@@ -68,7 +79,7 @@ def _replicate(plan: Plan, number: int, caught: list[Any]) -> Iterator[Row]:
             caught.clear()
         return row
 
-    drawn = attempt(partial(_draw, plan, number), {"replication": number})
+    drawn = attempt(draw, labels)
     model = drawn.pop("model", None)
     hypotheses = [dict(zip(plan.beta0_columns, row, strict=True)) for row in plan.beta0.tolist()]
 
@@ -91,11 +102,11 @@ def _replicate(plan: Plan, number: int, caught: list[Any]) -> Iterator[Row]:
             yield failure | measured | {"method": name, "estimate": value}
 
 
-def _draw(plan: Plan, number: int) -> Row:
-    model = plan.design(generator(plan.seed, number))
+def _draw(design: Design, rng: np.random.Generator, reuse: Reuse) -> Row:
+    model = design(rng)
     if not hasattr(model, "test"):
         raise TypeError(f"The design must return a Model, not a {type(model).__name__}.")
-    return {"model": model}
+    return {"model": reuse(model)}
 
 
 def _test(model: Any, call: Call, hypothesis: Row, plan: Plan) -> Row:
@@ -129,8 +140,8 @@ def _fit(model: Any, call: Call) -> Row:
     else:
         result = call.method(model, **call.options)
     return {
-        "estimate": float(np.asarray(result.params)[0]),
-        "std_error": float(np.asarray(result.std_errors)[0]),
+        "estimate": float(next(iter(result.params))),
+        "std_error": float(next(iter(result.std_errors))),
     }
 
 

@@ -4,7 +4,7 @@ import os
 import pickle
 import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ _CHUNK_SECONDS = 1.0
 
 
 def run(
-    design: Design,
+    design: Design | Mapping[Any, Design],
     *,
     tests: Methods = (),
     estimators: Methods = (),
@@ -40,6 +40,8 @@ def run(
 
     design: a function from a NumPy `Generator` to a `Model`. Replication r draws from its own
         stream, `generator(seed, r)`, so the numbers do not depend on workers or interruptions.
+        A mapping from labels to designs runs each on that same stream, and adds a column `design`.
+        Samples in a row that differ only in y and x share one factorisation.
     tests, estimators: names, `(name, options)` pairs or functions, in a list or in a mapping from
         labels. A function takes `(model, beta0)` and returns a test result, or takes the model and
         returns an estimate. An estimator's rows hold its t-test and the length of its interval.

@@ -24,6 +24,7 @@ class Study:
     methods: dict[str, Any]  # arguments of `run`
     deltas: Callable[[Any], np.ndarray] = lambda design: np.zeros(1)  # β − β₀ for a design
     curve: str | None = None  # the measure that the paper plots, if this is a power figure
+    shared: tuple[str, ...] = ()  # parameters that leave the instruments' draws as they are
 
     @property
     def replications(self) -> int:
@@ -49,6 +50,16 @@ def _census_clc(model: Model, beta0: float, strength: str) -> TestResult:
 
 def _passes_pretest(model: Model) -> bool:
     return model.test("two_step", 0.0, form="nominal").details["branch"] == "wald"
+
+
+def _selected_f(model: Model) -> dict[int, float]:
+    path = model.lasso_path()
+    return path[path["n_selected"] <= 40].set_index("n_selected")["first_stage_f"].to_dict()
+
+
+def _relevant_f(model: Model) -> float | None:
+    sample = model._sample
+    return Model(sample.y, sample.x, sample.z.dense[:, :10]).diagnostics().first_stage_f
 
 
 def _named(*names: str) -> dict[str, Any]:
@@ -113,27 +124,40 @@ STUDIES = {
     "navjeevan_tables": Study(
         "Navjeevan, Tables 7.1, 7.2, I.1 and I.2",
         designs.Polynomial,
-        {"strength": ["weak", "strong"], "n": [200, 500], "instruments": [10, 20, 30]}
-        | _POLYNOMIAL,
+        {
+            "strength": ["weak", "strong"],
+            "n": [200, 500],
+            "instruments": [10, 20, 30],
+            **_POLYNOMIAL,
+        },
         {
             "tests": _LASSO
             | {"thresholding_30": ("thresholding", {"quantile": 0.3})}
             | {"ar": ("ar", {"robust": True})}
         },
+        shared=("strength", *_POLYNOMIAL),
     ),
     "navjeevan_power": Study(
         "Navjeevan, Figures 7.1 and 7.2",
         designs.Polynomial,
-        {"strength": ["intermediate"], "n": [500], "instruments": [65, 75]} | _POLYNOMIAL,
+        {"strength": ["intermediate"], "n": [500], "instruments": [10, 20], **_POLYNOMIAL},
         {"tests": _LASSO},
         _grid(0.5, 1, 2, 4),
         "adjusted_rejection",
+        shared=tuple(_POLYNOMIAL),
+    ),
+    "navjeevan_lasso_f": Study(
+        "Navjeevan, Figure 6.1: the first-stage F by the number of instruments selected",
+        designs.WeakSelection,
+        {"n": [500, 1000]},
+        {"diagnostics": {"relevant_f": _relevant_f, "selected_f": _selected_f}},
     ),
     "chao_tables": Study(
         "Chao, Swanson and Woutersen, Tables 1 to 6",
         designs.Panel,
         {"dgp": [1, 2], "mu2": [24, 32, 40, 48], "r2": [0.0, 0.1, 0.2]},
         {"estimators": ["2sls", "ijive1", "jive", "ujive2013", "fejiv", "felim", "feful"]},
+        shared=("dgp", "mu2", "r2"),
     ),
     "ayyar_tables": Study(
         "Ayyar, Matsushita and Otsu, Tables 2 and 3",
@@ -144,6 +168,7 @@ STUDIES = {
             | {"jackknife_ar_two_sided": _two_sided_jackknife_ar},
             "estimators": ["hlim"],
         },
+        shared=("rho", "delta2"),
     ),
     "ayyar_power": Study(
         "Ayyar, Matsushita and Otsu, Figure 2",

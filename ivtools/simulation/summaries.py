@@ -42,10 +42,11 @@ def summarize(
     unbounded: their share. mean: of a diagnostic, as `details.<key>` is of that column.
 
     Without `beta`, the measures that need the truth are left out. `by` names further columns to
-    group on, for the stacked results of several designs.
+    group on, for the stacked results of several runs.
     """
     check_level(level)
     by = [by] if isinstance(by, str) else list(by)
+    by += ["design"] if "design" in results and "design" not in by else []
     for column in ["replication", "method", "beta0", "reject", *by]:
         check_choice("column of the results:", column, results.columns)
     nulls = [column for column in results.columns if str(column).startswith("beta0")]

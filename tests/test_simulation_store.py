@@ -1,0 +1,167 @@
+"""The store: resuming, refusing and opening old folders."""
+
+import json
+import shutil
+import subprocess
+import sys
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from ivtools.errors import IVWarning
+from ivtools.simulation import load, run, summarize
+from ivtools.simulation.designs import StaigerStock
+
+DESIGN = StaigerStock(k=5, n=60)
+SETTINGS = {"tests": "jackknife_ar", "estimators": "2sls", "beta0": [0, 1], "seed": 3}
+VERSION_1 = Path(__file__).parent / "stores" / "version_1"
+
+SCRIPT = """
+import sys, time
+from ivtools.simulation import run
+from ivtools.simulation.designs import StaigerStock
+
+def design(rng):
+    replication = rng.bit_generator.seed_seq.spawn_key[0]
+    with open(sys.argv[2], "a") as log:
+        print(replication, file=log)
+    while replication == 30 and sys.argv[3] == "stall":
+        time.sleep(1)
+    return StaigerStock(k=5, n=60)(rng)
+
+run(design, tests="jackknife_ar", estimators="2sls", beta0=[0, 1], seed=3, replications=40,
+    store=sys.argv[1])
+"""
+
+
+def assert_same(left, right):
+    pd.testing.assert_frame_equal(left, right, check_exact=True)
+
+
+def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path):
+    store, first, second = tmp_path / "store", tmp_path / "first", tmp_path / "second"
+    first.touch()
+    with subprocess.Popen([sys.executable, "-c", SCRIPT, store, first, "stall"]) as process:
+        try:
+            while "30" not in first.read_text().split():
+                assert process.poll() is None
+                time.sleep(0.02)
+        finally:
+            process.kill()
+    finished = sorted(set(load(store)["replication"]))
+    assert 0 < len(finished) <= 30
+    (store / ".killed-while-writing.draft").write_bytes(b"PAR1")
+
+    subprocess.run([sys.executable, "-c", SCRIPT, store, second, "go"], check=True)
+    checked = [finished[0], finished[-1]]
+    assert list(map(int, second.read_text().split())) == [*checked, *range(len(finished), 40)]
+    assert_same(load(store), run(DESIGN, replications=40, **SETTINGS))
+
+
+def test_a_store_extends_shrinks_and_fills_holes(tmp_path):
+    whole = run(DESIGN, replications=12, **SETTINGS)
+    run(DESIGN, replications=7, store=tmp_path, **SETTINGS)
+    chunks = sorted(tmp_path.glob("chunk*"))
+    chunks[1].unlink()
+    shutil.copy(chunks[0], tmp_path / "chunk-from-a-second-run.parquet")
+    assert_same(run(DESIGN, replications=12, store=tmp_path, **SETTINGS), whole)
+    assert_same(run(DESIGN, replications=3, store=tmp_path, **SETTINGS), whole.head(12))
+    assert_same(load(tmp_path), whole)
+
+
+def test_a_damaged_chunk_is_named_and_computed_again(tmp_path):
+    whole = run(DESIGN, replications=4, store=tmp_path, **SETTINGS)
+    damaged = min(tmp_path.glob("chunk*"))
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    with pytest.warns(IVWarning, match=damaged.name):
+        assert_same(run(DESIGN, replications=4, store=tmp_path, **SETTINGS), whole)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"seed": 4}, "seed was 3 and is now 4"),
+        ({"beta0": [0, 2]}, "beta0"),
+        ({"level": 0.9}, "level"),
+        ({"sets": True}, "sets"),
+        ({"tests": {"jackknife_ar": ("jackknife_ar", {"variance": "standard"})}}, "variance"),
+        ({"estimators": ["2sls", "liml"]}, "liml"),
+        ({"design": StaigerStock(k=5, n=60, rho=0.3)}, "design.rho was 0.2 and is now 0.3"),
+    ],
+)
+def test_other_settings_are_refused_and_the_store_is_left_alone(tmp_path, change, message):
+    settings = SETTINGS | {"design": DESIGN, "store": tmp_path}
+    stored = run(replications=2, **settings)
+    with pytest.raises(ValueError, match=f"other settings.*{message}"):
+        run(replications=4, **settings | change)
+    assert_same(load(tmp_path), stored)
+
+
+def notebook_design(cell):
+    namespace = {"__name__": "__main__", "StaigerStock": StaigerStock, "np": np, "partial": partial}
+    exec(cell, namespace)
+    return namespace["design"]
+
+
+CELL = """
+rare = 1e-6
+sizes = np.array([60])
+def contaminated(rng):
+    return rng.random() < rare + 1e-7
+design = lambda rng: StaigerStock(k=5, n=70 if contaminated(rng) else int(sizes[0]))(rng)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("1e-6", "2e-6", "rare was 1e-06"),
+        ("1e-7", "2e-7", "literal numbers"),
+        ("[60]", "[61]", "no longer gives"),
+        ("k=5", "k=6", "no longer gives"),
+        ("rng.random() <", "rng.random() >", "no longer gives"),
+    ],
+)
+def test_a_function_is_known_by_its_numbers_and_its_results(tmp_path, old, new, message):
+    settings = SETTINGS | {"store": tmp_path}
+    run(notebook_design(CELL), replications=2, **settings)
+    reworded = "# The kernel was restarted.\n" + CELL.replace("rng", "generator")
+    assert len(run(notebook_design(reworded), replications=3, **settings)) == 12
+    with pytest.raises(ValueError, match=message):
+        run(notebook_design(CELL.replace(old, new)), replications=4, **settings)
+
+
+def test_a_design_that_ignores_its_generator_cannot_resume(tmp_path):
+    def design(rng):
+        return DESIGN(np.random.default_rng())
+
+    run(design, replications=2, store=tmp_path, **SETTINGS)
+    with pytest.raises(ValueError, match="other than its generator"):
+        run(design, replications=3, store=tmp_path, **SETTINGS)
+
+
+def test_other_folders_and_newer_formats_are_refused(tmp_path):
+    thesis = tmp_path / "thesis.tex"
+    thesis.write_text("Chapter 1")
+    for store, message in [(tmp_path, "not a simulation store"), (thesis, "is a file")]:
+        with pytest.raises(ValueError, match=message):
+            run(DESIGN, replications=1, store=store, **SETTINGS)
+    assert list(tmp_path.iterdir()) == [thesis]
+
+    newer = shutil.copytree(VERSION_1, tmp_path / "newer") / "settings.json"
+    newer.write_text(json.dumps(json.loads(newer.read_text()) | {"version": 99}))
+    with pytest.raises(ValueError, match="upgrade ivtools"):
+        load(newer.parent)
+
+
+def test_a_store_of_format_1_opens_and_resumes(tmp_path):
+    """Never rewrite this folder: it stands for the stores on users' disks."""
+    stored = load(VERSION_1)
+    assert summarize(stored, 0)["replications"].tolist() == [3] * 4
+    store = shutil.copytree(VERSION_1, tmp_path / "store")
+    resumed = run(DESIGN, replications=5, store=store, **SETTINGS)
+    pd.testing.assert_frame_equal(resumed, run(DESIGN, replications=5, **SETTINGS))
