@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array
+from ivtools.errors import warn
 from ivtools.estimators.sandwich import (
     StandardError,
     choose_se,
@@ -22,6 +23,7 @@ from ivtools.estimators.trimming import trimmed
 from ivtools.regression import Regression
 from ivtools.results.estimate import Estimate
 
+NOTICEABLE = 0.3  # standard errors
 _NO_MINIMUM = (
     "HLIM's objective has no clear minimum: some controls rest on rows of leverage near one. "
     "Use 'felim' or 'ujive'."
@@ -70,6 +72,15 @@ def _estimate(method: str, regression: Regression, constant: float, se: str | No
     purged = net[:, 1:] - np.outer(e, e @ net[:, 1:] / (e @ e))
     scores = H.off_diagonal(purged) * e[:, None]
     cov = bread @ (scores.T @ scores + H.pair_sums(purged * e[:, None])) @ bread.T
+    own = regression.design.controls.diagonal
+    shift = bread @ ((own - own.mean()) * e @ purged)
+    if np.any((shift**2 > NOTICEABLE**2 * cov.diagonal()) & (cov.diagonal() > 0)):
+        notes.append(
+            f"{method!r} is meant for few controls. The uneven leverage of these "
+            f"{regression.design.controls.rank:,} moves the estimate by about "
+            f"{np.abs(shift).max():.2g}. 'felim' and 'feful' are free of that."
+        )
+        warn(notes[-1])
     se_type = "many-instrument (heteroskedasticity-robust)"
     extras = {"notes": notes, "details": details | {"alpha": alpha}}
     return Estimate.of(method, regression.sample, beta, cov, se_type, instrument, **extras)

@@ -41,7 +41,7 @@ def jive(
         warn(caution)
     beta, cov = jive_point(moments)
     se_type = f"many-instrument ({moments.variances.name.replace('_', '-')})"
-    instrument = partial(_instrument, regression, many_controls)
+    instrument = _instrument(regression, many_controls)
     sample = regression.sample
     return Estimate.of("jive", sample, np.array([beta]), np.array([[cov]]), se_type, instrument)
 

@@ -104,6 +104,6 @@ def _many_instrument_meat(
 
     leverage, free = design.instruments.diagonal, 1 - design.controls.diagonal
     uneven, left = (leverage - K / (K + df) * free) / (1 - share), free - leverage
-    third = np.outer(uneven @ first_stage, e**2 @ v / (K + df))
+    third = np.outer(uneven @ first_stage, e**2 @ v / ((1 - share) * np.sum(free**3)))
     fourth = (v.T * (e**2 - variance * free)) @ v - 2 * (left @ left) * crossed
     return normal, third + third.T + uneven @ uneven * fourth / np.sum((free * left) ** 2)

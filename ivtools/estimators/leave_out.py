@@ -36,7 +36,13 @@ def jive1(regression: Regression, *, se: StandardError | None = None) -> Estimat
     """G = M_W(I − D_M⁻¹M): leave out, then partial out. Many controls bias it."""
     se_name = choose_se(regression, se, *_OFFERED)
     kept = trimmed(regression, "jive1")
-    own = 1 - kept.regression.design.full.diagonal
+    design = kept.regression.design
+    K, p, own = design.instruments.rank, design.controls.rank, 1 - design.full.diagonal
+    if p > max(K / 10, 3):
+        kept.notes.append(
+            f"With {p:,} controls, JIVE1 is biased away from OLS, roughly {p / K:.2g} times as "
+            "much as 2SLS is towards it. 'ujive' is not."
+        )
     return _fit("jive1", kept, se_name, np.ones(len(own)), 1 / own, partial_out=True)
 
 

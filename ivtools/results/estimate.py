@@ -40,18 +40,19 @@ class Estimate(Shown, MakeTablesPlugin):
         beta: Array,
         cov: Array,
         se_type: str,
-        instrument: Array | Callable[[], Array] | None = None,
+        instrument: Array | None = None,
         **extras: Any,
     ) -> "Estimate":
         """The estimate on `sample`, with a warning for each variance that is not positive.
 
-        `instrument` is the constructed one on the weighted rows, or a function that builds it.
+        `instrument` is the constructed one, on the weighted rows.
         """
         names = pd.Index(sample.x_names)
         for name in names[~(np.diagonal(cov) > 0)]:
             warn(
-                f"The {se_type} variance estimate of {method!r} for {name!r} is negative or zero, so "
-                "it has no standard error. This is a sign of weak instruments: use a robust test."
+                f"The {se_type} variance estimate of {method!r} for {name!r} is negative or zero, "
+                "so it has no standard error. This is a sign of weak instruments: use a robust "
+                "test."
             )
         if instrument is not None:
             extras["_instrument"] = partial(
@@ -108,15 +109,17 @@ class Estimate(Shown, MakeTablesPlugin):
             t = np.linalg.solve(np.linalg.cholesky(variance), gap)
         except np.linalg.LinAlgError:
             raise ValueError(
-                f"The {self.se_type} variance estimate of {self.method!r} is not positive, so there "
-                "is no Wald test. Use a test that is robust to weak instruments."
+                f"The {self.se_type} variance estimate of {self.method!r} is not positive, so "
+                "there is no Wald test. Use a test that is robust to weak instruments."
             ) from None
         null = ", ".join(
             " + ".join(n if c == 1 else f"{c:g}·{n}" for c, n in zip(row, names, strict=True) if c)
             + f" = {value:g}"
             for row, value in zip(R, r, strict=True)
         )
-        details = {"estimator": self.method, "df": len(R)} | ({"t": t[0]} if len(R) == 1 else {})
+        details: dict[str, Any] = {"estimator": self.method, "df": len(R)}
+        if len(R) == 1:
+            details["t"] = float(t[0])
         critical, pvalue = special.chdtri(len(R), 1 - level), special.chdtrc(len(R), t @ t)
         return TestResult("wald", null, t @ t, critical, pvalue, level, details)
 
@@ -130,9 +133,9 @@ class Estimate(Shown, MakeTablesPlugin):
 
 
 def _on_labels(
-    instrument: Any, weights: Array | None, positions: Codes, labels: pd.Index, names: pd.Index
+    instrument: Array, weights: Array | None, positions: Codes, labels: pd.Index, names: pd.Index
 ) -> pd.DataFrame:
     values = np.full((len(labels), len(names)), np.nan)
     root = 1 if weights is None else np.sqrt(weights / weights.mean())[:, None]
-    values[positions] = (instrument() if callable(instrument) else instrument) / root
+    values[positions] = instrument / root
     return pd.DataFrame(values, labels, names)
