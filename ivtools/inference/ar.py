@@ -7,7 +7,8 @@ from scipy import special
 from scipy.linalg import lapack
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.factored import chunks, diagonal_gram
+from ivtools.algebra.blocks import chunks
+from ivtools.algebra.factored import diagonal_gram
 from ivtools.algebra.kernel import Projection
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
@@ -17,7 +18,7 @@ from ivtools.regression import Regression
 
 Basis = list[tuple[Matrix, Array]]  # the matrix Σ rows @ mixer, never multiplied out
 
-CROWDED = 0.25  # instruments per row or cluster: here a robust 5% test has size below 3%
+CROWDED = 0.25  # instruments per row or cluster: here a robust 5% test has size near 1%
 
 
 class AndersonRubin(Procedure):
@@ -67,7 +68,7 @@ class AndersonRubin(Procedure):
             return chi_squared(self.scores.statistic(b), self.scores.k, self.level, {})
         explained, unexplained = self.explained @ b, self.unexplained @ b
         with np.errstate(divide="ignore"):
-            statistic = (explained @ explained / self.k) / (unexplained @ unexplained / self.m)
+            statistic = float(explained @ explained / (unexplained @ unexplained)) * self.m / self.k
         return Decision(statistic, self.critical, special.fdtrc(self.k, self.m, statistic), {})
 
     def landmarks(self) -> Array:

@@ -28,7 +28,7 @@ class Kleibergen(Procedure):
         if self.regression.design.instruments.rank > len(beta0):  # otherwise P* is P
             others = np.linalg.qr(direction[:, None], "complete")[0][:, 1:]
             score = score @ np.linalg.qr(root[:, None] * others)[0]
-        return chi_squared(score @ score, len(beta0), self.level, {})
+        return chi_squared(float(score @ score), len(beta0), self.level, {})
 
     def landmarks(self) -> Array:
         """K = LR·(λ_max − λ_min − LR)/(λ_max − LR), so the ends solve a quadratic in LR."""

@@ -51,7 +51,7 @@ class ConditionalLaw:
         if m < math.inf:
             # The integrand sharpens when k exceeds m, and the tails lengthen when m is small.
             effort = min(math.sqrt(max(k / m, 1)) * (1 + 8 / m), 6)
-            n_outer = math.ceil(6 * effort) if m < 100 * k else 3
+            n_outer = math.ceil(5 * effort) if m < 100 * k else 3
             scores, weights = hermite_e.hermegauss(min(n_outer, 20))
             self.delta = special.chdtri(m, special.ndtr(scores).clip(max=1 - 1e-16))[:, None] / m
             self.delta_weights = weights / weights.sum()
