@@ -21,7 +21,7 @@ def mclr_set():
     return lambda: ivtools.Model(*sample).confidence_set("mclr").intervals
 
 
-@case("1,000 MCLR tests on new samples, n = 100 with 30 instruments", seconds=3)
+@case("1,000 MCLR tests on new samples, n = 100 with 30 instruments")
 def mclr_tests():
     samples = [weak_sample(100, 30, seed) for seed in range(1000)]
     return lambda: np.mean([ivtools.Model(*each).test("mclr", 1).reject for each in samples])
