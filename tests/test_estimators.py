@@ -141,6 +141,17 @@ def test_singletons_and_rows_of_leverage_one_are_dropped_and_counted(method, n):
     check(doubled, 2 * fit.params, 4 * fit.cov)
 
 
+@pytest.mark.parametrize("method", ["ujive", "ujive2013"])
+def test_ujive_warns_when_the_level_of_y_moves_it(method):
+    sample = draw()
+    with pytest.warns(IVWarning, match="depends on the levels of y and x"):
+        sample.model(y=sample.y + 1000).fit(method)
+
+
+def test_jive1_notes_its_bias_from_many_controls():
+    assert "biased away from OLS" in draw(cells=30).model().fit("jive1").notes[0]
+
+
 def test_nothing_left_to_leave_out_is_an_error():
     sample = draw()
     with pytest.raises(ValueError, match="leaves too few instruments"):

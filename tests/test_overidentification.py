@@ -19,7 +19,7 @@ def test_sargan_agrees_with_linearmodels(endog):
     assert (result.statistic, result.pvalue) == pytest.approx((expected.stat, expected.pval))
 
 
-@pytest.mark.parametrize("design", [{}, {"endog": 2, "cells": 3, "weights": True}])
+@pytest.mark.parametrize("design", [{}, {"endog": 2, "weights": True}])
 def test_the_jackknife_statistic(design):
     sample = draw(**design)
     expected = Dense(*sample.weighted()).jackknife_overidentification()
@@ -27,6 +27,16 @@ def test_the_jackknife_statistic(design):
     assert result.statistic == pytest.approx(expected, rel=1e-8)
     assert result.pvalue == pytest.approx(stats.chi2.sf(expected, df))
     assert result.critical_value == pytest.approx(stats.chi2.ppf(0.9, df))
+
+
+@pytest.mark.parametrize("design", [{}, {"endog": 2, "weights": True}])
+def test_with_many_controls_it_is_recentred_and_says_so(design):
+    sample = draw(cells=30, **design)
+    result = sample.model().overidentification()
+    expected = Dense(*sample.weighted()).recentred_overidentification()
+    assert result.statistic == pytest.approx(expected, rel=1e-8)
+    assert result.details["many_controls"]
+    assert "many-controls form" in repr(result)
 
 
 @pytest.mark.parametrize("method", ["sargan", "jackknife"])

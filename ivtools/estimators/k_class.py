@@ -95,7 +95,7 @@ def _many_instrument_meat(
     if like_liml:
         slope = e @ regression.partialled[:, 1:] / (e @ e)
         signal, v = first_stage - np.outer(fitted_e, slope), v - np.outer(e - fitted_e, slope)
-        share, crossed = fitted_e @ fitted_e / (e @ e), np.zeros((len(beta),) * 2)
+        share, crossed = float(fitted_e @ fitted_e / (e @ e)), np.zeros((len(beta),) * 2)
     else:
         signal, share, covariance = first_stage, K / (K + df), e @ v / df
         crossed = np.outer(covariance, covariance)

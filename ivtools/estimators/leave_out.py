@@ -6,7 +6,15 @@ D_A is the diagonal of A. The forms are those of Kolesár's R package ManyIV.
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
+from ivtools.errors import warn
+from ivtools.estimators.sandwich import (
+    StandardError,
+    choose_se,
+    errors_at,
+    fit_instrument,
+    meat,
+    solve,
+)
 from ivtools.estimators.trimming import ONE, Trimmed, trimmed
 from ivtools.regression import Regression
 from ivtools.results.estimate import Estimate
@@ -28,8 +36,8 @@ def ujive2013(regression: Regression, *, se: StandardError | None = None) -> Est
     se_name = choose_se(regression, se, *_OFFERED)
     kept = trimmed(regression, "ujive2013")
     design = kept.regression.design
-    scales = [1 / (1 - each.diagonal) for each in (design.controls, design.full)]
-    return _fit("ujive2013", kept, se_name, *scales)
+    a, b = (1 / (1 - each.diagonal) for each in (design.controls, design.full))
+    return _fit("ujive2013", kept, se_name, a, b)
 
 
 def jive1(regression: Regression, *, se: StandardError | None = None) -> Estimate:
@@ -63,6 +71,8 @@ def _fit(
     regression, notes, details = kept
     H_W, H = regression.design.controls, regression.design.full
     instrument = (a * regression.partialled[:, 1:].T - b * regression.residuals[:, 1:].T).T
+    if not partial_out:
+        _check_levels(method, regression, instrument, notes)
     return fit_instrument(
         method,
         regression,
@@ -73,3 +83,17 @@ def _fit(
         notes=notes,
         details=details,
     )
+
+
+def _check_levels(method: str, regression: Regression, instrument: Array, notes: list[str]) -> None:
+    """Warn if it matters that x̂ is not orthogonal to the controls, the intercept included."""
+    net, bread = solve(instrument, regression.partialled)
+    cov = bread @ meat(regression, instrument, errors_at(regression.partialled, net), "robust")
+    gaps = np.abs(solve(instrument, regression.data)[0] - net) / np.diagonal(cov @ bread.T) ** 0.5
+    if gaps.max() > 1:
+        notes.append(
+            f"{method!r} depends on the levels of y and x, and on what the controls explain of "
+            f"them. Here that moves it by {gaps.max():.2g} robust standard errors. Centre y and x, "
+            "or use 'fejiv' or 'feful', which do not depend on them."
+        )
+        warn(notes[-1])

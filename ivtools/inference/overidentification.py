@@ -4,10 +4,13 @@ from typing import Literal
 
 from scipy import special
 
+from ivtools._types import Array
+from ivtools.algebra.kernel import Kernel, recentred
 from ivtools.errors import check_choice, check_level, warn
 from ivtools.estimators.hlim import solution
-from ivtools.estimators.sandwich import errors_at, solve
+from ivtools.estimators.sandwich import errors_at, fuller_root, smallest_root, solve
 from ivtools.estimators.trimming import trimmed
+from ivtools.inference.validity import NOTICEABLE_BIAS
 from ivtools.regression import Regression
 from ivtools.results.hypothesis import TestResult
 
@@ -36,10 +39,16 @@ def overidentification(
         )
     if regression.design.residual_df <= 0:
         raise ValueError("Sargan's test needs more rows than instruments and controls.")
-    statistic = _jackknife(regression) if method == "jackknife" else _sargan(regression)
+    name, many = f"{method.capitalize()} over-identification", False
+    if method == "sargan":
+        statistic = _sargan(regression)
+    elif many := _controls_shift(regression) > NOTICEABLE_BIAS:
+        name, statistic = f"{name} (many-controls form)", _recentred(regression)
+    else:
+        statistic = _jackknife(regression)
     critical, pvalue = special.chdtri(df, 1 - level), special.chdtrc(df, max(statistic, 0))
-    name = f"{method.capitalize()} over-identification"
-    return TestResult(name, NULL, statistic, critical, pvalue, level, {"df": df, "n": regression.n})
+    details = {"df": df, "n": regression.n, "many_controls": many}
+    return TestResult(name, NULL, statistic, critical, pvalue, level, details)
 
 
 def _sargan(regression: Regression) -> float:
@@ -48,7 +57,7 @@ def _sargan(regression: Regression) -> float:
     e, fitted = errors_at(regression.partialled, beta), errors_at(regression.projected, beta)
     design = regression.design
     K, p = design.instruments.rank, design.controls.rank
-    if (2 * K) ** 0.5 * p / (regression.n - p) > 0.4:  # a shift of 0.2 standard deviations
+    if (K / 2) ** 0.5 * p / (regression.n - p) > NOTICEABLE_BIAS:
         warn(
             f"With {p:,} controls in {regression.n:,} rows, Sargan's test rejects too often. "
             "Use the jackknife test."
@@ -63,7 +72,37 @@ def _jackknife(regression: Regression) -> float:
     """
     H, fit = regression.design.full, solution(regression, constant=1.0)
     e = errors_at(fit.net, fit.beta)
-    variance = H.pair_sums(e[:, None] ** 2).item() / H.rank
+    return _studentised(H, e, e**2, H.rank)
+
+
+def _controls_shift(regression: Regression) -> float:
+    """Roughly what fitting the controls adds to the mean of T, in standard deviations."""
+    design = regression.design
+    shift = design.full.diagonal @ design.controls.diagonal
+    return float(shift / (2 * design.instruments.rank) ** 0.5)
+
+
+def _recentred(regression: Regression) -> float:
+    """The same with A = P − M_W diag(θ) M_W for H, K for L and (M_W ∘ M_W)⁻¹e² for e².
+
+    A has a zero diagonal and annihilates the controls. The estimate is HFUL's, with A.
+    """
+    design, data = regression.design, regression.partialled
+    A = design.once("recentred on controls", lambda: recentred(design.instruments, design.controls))
+    if A is not None:
+        image = A.off_diagonal(data)
+        root = fuller_root(smallest_root(data.T @ image, data.T @ data), 1.0, regression.n)
+        e = errors_at(data, solve((image - root * data)[:, 1:], data)[0])
+        if (variances := design.controls.solve_squared(e**2)) is not None:
+            return _studentised(A, e, variances, design.instruments.rank)
+    raise ValueError("The many-controls equation did not converge: drop the rarest controls.")
+
+
+def _studentised(kernel: Kernel, e: Array, variances: Array, rank: int) -> float:
+    variance = kernel.pair_sums(variances[:, None]).item() / rank
     if not variance > 0:
-        raise ValueError("The variance is zero: no two rows that the instruments link have errors.")
-    return e @ H.off_diagonal(e) / variance**0.5 + H.rank
+        raise ValueError(
+            "The variance estimate of the jackknife over-identification test is negative or zero: "
+            "the instruments link too few rows."
+        )
+    return float(e @ kernel.off_diagonal(e) / variance**0.5 + rank)

@@ -121,7 +121,7 @@ class Estimate(Shown, MakeTablesPlugin):
         if len(R) == 1:
             details["t"] = float(t[0])
         critical, pvalue = special.chdtri(len(R), 1 - level), special.chdtrc(len(R), t @ t)
-        return TestResult("wald", null, t @ t, critical, pvalue, level, details)
+        return TestResult("wald", null, float(t @ t), critical, pvalue, level, details)
 
     def _parts(self) -> list[str | pd.DataFrame]:
         return [

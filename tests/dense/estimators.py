@@ -105,6 +105,14 @@ class Dense:
         e, C, L = self.hful(1)[2], self.H - diag(self.H), self.K + self.p
         return e @ C @ e / np.sqrt(e**2 @ C**2 @ e**2 / L) + L
 
+    def recentred_overidentification(self):
+        MW, Y, J = self.MW, self.Y, inv(self.MW**2)
+        A = self.P - MW @ np.diag(J @ np.diag(self.P)) @ MW
+        ell = eigvals(Y.T @ A @ Y, Y.T @ MW @ Y).real.min()
+        B = A - (ell - (1 - ell) / self.n) / (1 - (1 - ell) / self.n) * MW
+        e = MW @ (self.y - self.x @ solve(self.x.T @ B @ self.x, self.x.T @ B @ self.y))
+        return e @ A @ e / np.sqrt(e**2 @ J @ A**2 @ J @ e**2 / self.K) + self.K
+
     def fixed_effect(self, method, Q):
         """Chao, Swanson and Woutersen's (7), (8), (14) and footnote 6."""
         M, MW, X, Y = self.M, self.MW, self.x, self.Y
