@@ -22,7 +22,8 @@ def test_matches_the_dense_formula(design):
     sample, many = draw(**design), design.get("cells") == 50
     dense, beta0 = Dense(sample, many_controls=many), np.full(design.get("endog", 1), 0.7)
     normals = np.random.default_rng([3, SCORES]).normal(size=(199, dense.members.shape[1])).T
-    statistic, draws = dense.sup_score(beta0, normals)
+    factors = np.sign(normals) if "clusters" in design else normals
+    statistic, draws = dense.sup_score(beta0, factors)
     result = sample.model().test("sup_score", beta0, draws=199, seed=3, many_controls=many)
     assert result.statistic == pytest.approx(statistic)
     assert result.critical_value == pytest.approx(np.sort(draws)[189])
@@ -45,6 +46,14 @@ def test_an_instrument_that_the_controls_absorb_is_left_out():
     plain = sample.model().test("sup_score", 0)
     assert padded.statistic == pytest.approx(plain.statistic)
     assert int(padded.details["instrument"][1:]) == int(plain.details["instrument"][1:]) + 1
+
+
+def test_four_clusters_have_too_few_patterns_of_signs_to_reject():
+    sample = draw(clusters=4, strength=3)
+    model = ivtools.Model(sample.y, sample.x, sample.z, cluster=sample.cluster, intercept=False)
+    with pytest.warns(ivtools.IVWarning, match="only 4 clusters"):
+        results = [model.test("sup_score", beta0) for beta0 in np.linspace(-9, 9, 30)]
+    assert min(each.pvalue for each in results) > 0.09
 
 
 def test_pvalue_and_decision_agree():

@@ -88,8 +88,7 @@ def knots(
 
 
 def _time(distance: Array, speed: Array, allowed: Mask) -> Array:
-    never = np.full(distance.shape, np.inf)
-    return np.divide(distance, speed, out=never, where=allowed & (speed > 1e-9))
+    return np.where(allowed & (speed > 1e-9), distance / np.maximum(speed, 1e-9), np.inf)
 
 
 def _grown(array: np.ndarray, *more: int) -> np.ndarray:

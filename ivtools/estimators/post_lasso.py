@@ -9,6 +9,7 @@ from ivtools._types import Array, Codes
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
+from ivtools.algebra.splits import Splits
 from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
 from ivtools.inference.regularised import standard_instruments
 from ivtools.inference.resampling import Folds, assign_folds, check_whole, progress
@@ -77,7 +78,7 @@ def lasso_path(regression: Regression) -> pd.DataFrame:
 
 def _lasso(regression: Regression, x: Array, folds: Codes | None) -> Lasso:
     basis = standard_instruments(regression)[0]
-    return Lasso(x, np.ones(len(x)), basis, np.empty((len(x), 0)), folds)
+    return Lasso(x, np.ones(len(x)), Splits(basis, folds), np.empty((len(x), 0)))
 
 
 def _path(regression: Regression, x: Array, longest: int) -> Iterator[tuple[float, Codes]]:

@@ -13,6 +13,7 @@ from ivtools.algebra.basis import Basis
 from ivtools.algebra.hat import FactoredHat, GivenHat, Hat, ridge
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.rows import Rows
+from ivtools.algebra.splits import Splits
 from ivtools.errors import check_choice
 from ivtools.inference.procedure import Decision, chi_squared, roots
 from ivtools.inference.regularised import (
@@ -108,15 +109,15 @@ class JackknifeK(ScannedTest):
         return FactoredHat(kernel, squares, cluster), facts
 
     @cached_property
-    def _basis(self) -> Basis:
+    def _splits(self) -> Splits:
         basis = self._given_basis or raw_instruments(self.regression)
         if not self.constant or sparse.issparse(basis.matrix):
-            return basis
+            return Splits(basis, self.folds)
         # Beside a free constant, centring changes nothing but the rounding.
         ones = np.sqrt(basis.rows.counts / basis.rows.n)
         centred = basis.matrix - np.outer(ones, ones @ basis.matrix)
         varies = np.linalg.norm(centred, axis=0) > 1e-11 * np.linalg.norm(basis.matrix, axis=0)
-        return Basis(basis.rows, centred * varies)
+        return Splits(Basis(basis.rows, centred * varies), self.folds)
 
     @cached_property
     def _neighbours(self) -> list[Array]:
@@ -148,7 +149,7 @@ class JackknifeK(ScannedTest):
         free = free[:, lengths > 0] / lengths[lengths > 0]
         r, selected = x - least_squares_fit(free, x), [0] * x.shape[1]
         for k in range(x.shape[1]) if self.rho != "constant" else ():
-            lasso = Lasso(r[:, k].copy(), e, self._basis, free, self.folds)
+            lasso = Lasso(r[:, k].copy(), e, self._splits, free)
             fitted, chosen = lasso.cross_validated()
             r[:, k] -= fitted if self.rho == "lasso" else lasso.refitted(chosen)
             selected[k] = len(chosen)

@@ -14,6 +14,7 @@ from ivtools.regression import Regression
 
 T = TypeVar("T")
 Folds = int | Literal["loo"]
+Multipliers = Literal["normal", "sign"]
 
 BATCH = 5_000_000  # numbers in the largest array made from one batch of draws
 FOLDS, SCORES, FIRST_STAGE = 1, 2, 3  # independent streams of one seed
@@ -49,7 +50,7 @@ def assign_folds(regression: Regression, folds: Folds, seed: int) -> Codes:
     return (np.random.default_rng([seed, FOLDS]).permutation(units.max() + 1) % int(folds))[units]
 
 
-def multipliers(units: Codes, draws: int, seed: int, stream: int) -> Iterator[Array]:
+def normal_draws(units: Codes, draws: int, seed: int, stream: int) -> Iterator[Array]:
     """Standard normals, a row for each unit and a column for each draw, in batches of columns."""
     count, step = int(units.max()) + 1, max(BATCH // len(units), 1)
     if step >= draws:

@@ -1,17 +1,21 @@
 """The sup-score test of Belloni, Chen, Chernozhukov and Hansen, as Navjeevan (2023) states it."""
 
+from typing import get_args
+
 import numpy as np
 
-from ivtools._types import Array
+from ivtools._types import Array, Codes
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
+from ivtools.errors import check_choice
 from ivtools.inference.procedure import Decision
 from ivtools.inference.regularised import ScannedTest, standard_instruments
 from ivtools.inference.resampling import (
     SCORES,
+    Multipliers,
     check_whole,
     independent_units,
-    multipliers,
+    normal_draws,
     quantile_rank,
 )
 from ivtools.regression import Regression
@@ -20,8 +24,9 @@ from ivtools.regression import Regression
 class SupScore(ScannedTest):
     """S = max_l |z_l′e|/‖z_l‖ against its multiplier bootstrap (his equation 4.2).
 
-    z and e are net of the controls. A draw multiplies each e_i by a standard normal, which the rows
-    of a cluster share (our version). The scores are linear in β₀, so one bootstrap serves them all.
+    z and e are net of the controls. A draw multiplies each e_i by a standard normal. With clusters
+    (our version) it multiplies each cluster by a random sign, as normals are then conservative.
+    `multipliers` overrides the choice. The scores are linear in β₀: one bootstrap serves them all.
     """
 
     points = 100
@@ -32,37 +37,43 @@ class SupScore(ScannedTest):
         level: float,
         *,
         draws: int = 1000,
+        multipliers: Multipliers | None = None,
         many_controls: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__(regression, level, many_controls)
         check_whole("seed", seed, 0)
         self._rank = quantile_rank(draws, level)
+        units = independent_units(regression)
+        if multipliers is None:
+            multipliers = "sign" if units.max() + 1 < regression.n else "normal"
+        check_choice("multipliers", multipliers, get_args(Multipliers))
         basis, self._places = standard_instruments(regression)
         self._scores = basis.against(basis.rows.down(regression.partialled))
-        key = "sup-score draws", draws, seed, self.corrected
-        self._draws = regression.once(key, lambda: self._bootstrap(draws, seed))
-        self.details = {"draws": draws}
+        key = "sup-score draws", draws, multipliers, seed, self.corrected
+        self._draws = regression.once(key, lambda: self._bootstrap(units, draws, multipliers, seed))
+        self.details = {"draws": draws, "multipliers": multipliers}
 
-    def _bootstrap(self, draws: int, seed: int) -> Array:
+    def _bootstrap(self, units: Codes, draws: int, kind: Multipliers, seed: int) -> Array:
         """The scores of y and of each x, by variable, instrument and draw."""
-        basis, units = standard_instruments(self.regression)[0], independent_units(self.regression)
+        basis = standard_instruments(self.regression)[0]
         data = self.regression.partialled.T * self.inflation
         require_memory(
             (2 * len(data) + 1) * basis.width * draws, "The sup-score bootstrap", "Use fewer draws"
         )
         spreads = [basis.rows.down(indicator(units, column)) for column in data]
-        batches = [
-            np.array([basis.against(spread @ normals) for spread in spreads])
-            for normals in multipliers(units, draws, seed, SCORES)
-        ]
+        batches = []
+        for normals in normal_draws(units, draws, seed, SCORES):
+            factors = np.sign(normals) if kind == "sign" else normals
+            batches.append(np.array([basis.against(spread @ factors) for spread in spreads]))
         return np.concatenate(batches, axis=2)
 
     def decide(self, beta0: Array) -> Decision:
         weights = np.r_[1, -beta0]
         scores = np.abs(self._scores @ weights)
         draws = np.tensordot(weights, self._draws, 1)
-        maxima = np.abs(draws, out=draws).max(axis=0)
+        # A draw of equal signs repeats the statistic, and rounding must not break that tie.
+        maxima = np.abs(draws, out=draws).max(axis=0) * (1 + 1e-10)
         critical = np.partition(maxima, self._rank)[self._rank]
         pvalue = (1 + np.count_nonzero(maxima >= scores.max())) / (1 + len(maxima))
         name = self.regression.sample.z.names[self._places[scores.argmax()]]

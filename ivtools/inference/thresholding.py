@@ -9,7 +9,13 @@ from ivtools._types import Array
 from ivtools.inference.jackknife_k import FirstStage, JackknifeK, Rho
 from ivtools.inference.procedure import Decision
 from ivtools.inference.regularised import ScannedTest, latest
-from ivtools.inference.resampling import FIRST_STAGE, Folds, multipliers, quantile_rank
+from ivtools.inference.resampling import (
+    FIRST_STAGE,
+    Folds,
+    Multipliers,
+    normal_draws,
+    quantile_rank,
+)
 from ivtools.inference.sup_score import SupScore
 from ivtools.regression import Regression
 
@@ -28,6 +34,7 @@ class Thresholding(ScannedTest):
         *,
         quantile: float = 0.75,
         draws: int = 1000,
+        multipliers: Multipliers | None = None,
         rho: Rho = "lasso",
         basis: Any = None,
         constant: bool = True,
@@ -44,7 +51,7 @@ class Thresholding(ScannedTest):
         shared: dict[str, Any] = {"many_controls": many_controls, "seed": seed}
         slope: dict[str, Any] = {"rho": rho, "basis": basis, "constant": constant, "folds": folds}
         self.k = JackknifeK(regression, level, hat=hat, standardize=standardize, **slope, **shared)
-        self.sup = SupScore(regression, level, draws=draws, **shared)
+        self.sup = SupScore(regression, level, draws=draws, multipliers=multipliers, **shared)
         self.k.cautions = self.cautions
         self.details = self.k.details | self.sup.details | {"quantile": quantile}
         squares = self.k.hat.row_squares[:, None]
@@ -53,7 +60,7 @@ class Thresholding(ScannedTest):
 
     def _bootstrap(self, stage: FirstStage) -> Array:
         k, batches = self.k, []
-        for normals in multipliers(k.units, self._draws, self._seed, FIRST_STAGE):
+        for normals in normal_draws(k.units, self._draws, self._seed, FIRST_STAGE):
             normals, maxima = normals[k.units] if k.grouped else normals, []
             for r, own in zip(stage.r.T, stage.own.T, strict=True):
                 scratch = normals * r[:, None]
