@@ -1,0 +1,26 @@
+"""What the notebooks share: checked parameters, one look, computed prose and checks that fail."""
+
+from ivtools.course.checks import agree, compare, data_file, published
+from ivtools.course.parameters import flag, list_of, one_of, optional, real, start, text, whole
+from ivtools.course.showing import line, say, show
+from ivtools.results.style import color, label
+
+__all__ = [
+    "agree",
+    "color",
+    "compare",
+    "data_file",
+    "flag",
+    "label",
+    "line",
+    "list_of",
+    "one_of",
+    "optional",
+    "published",
+    "real",
+    "say",
+    "show",
+    "start",
+    "text",
+    "whole",
+]

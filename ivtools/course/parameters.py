@@ -1,0 +1,93 @@
+"""Checks a notebook's parameters, which papermill passes on without a look."""
+
+import ast
+import contextlib
+import json
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ivtools.course.showing import use_style
+from ivtools.errors import suggest
+
+
+class Rule(NamedTuple):
+    wanted: str
+    holds: Callable[[Any], bool]
+
+
+flag = Rule("true or false", lambda value: isinstance(value, bool))
+text = Rule("text", lambda value: isinstance(value, str))
+
+
+def real(low: float = -math.inf, high: float = math.inf) -> Rule:
+    """A finite number from `low` to `high`, ends included."""
+    return Rule(
+        "a number" + f" from {low:g}" * (low > -math.inf) + f" up to {high:g}" * (high < math.inf),
+        lambda value: type(value) in (int, float) and math.isfinite(value) and low <= value <= high,
+    )
+
+
+def whole(low: float = 0, high: float = math.inf) -> Rule:
+    wanted, holds = real(low, high)
+    return Rule(wanted.replace("a ", "a whole ", 1), lambda v: type(v) is int and holds(v))
+
+
+def one_of(*choices: Any) -> Rule:
+    return Rule(
+        f"one of {', '.join(map(repr, choices))}",
+        lambda value: any(type(value) is type(each) and value == each for each in choices),
+    )
+
+
+def list_of(rule: Rule, length: int | None = None) -> Rule:
+    return Rule(
+        f"a list of {length or 'one or more'} items, each {rule.wanted}",
+        lambda value: (
+            isinstance(value, list | tuple)
+            and len(value) == (length or max(len(value), 1))
+            and all(map(rule.holds, value))
+        ),
+    )
+
+
+def optional(rule: Rule) -> Rule:
+    return Rule(f"{rule.wanted}, or None", lambda value: value is None or rule.holds(value))
+
+
+def start(namespace: dict[str, Any], /, **rules: Rule) -> None:
+    """Check the parameters in `namespace`, the notebook's `globals()`, and set the plot style.
+
+    Text that stands for a valid value ("true", "[1, 2]", "1e-3") is replaced by that value.
+    """
+    for name in _injected(namespace):
+        if name not in rules:
+            raise ValueError(f"This notebook has no parameter {name!r}. {suggest(name, rules)}")
+    for name, rule in rules.items():
+        given = namespace[name]
+        none = [None] * (given in ("None", "null"))  # before text, which would accept the word
+        readings = [each for each in (*none, given, _read(given)) if rule.holds(each)]
+        if not readings:
+            raise ValueError(f"The parameter {name} must be {rule.wanted}; got {given!r}.")
+        namespace[name] = readings[0]
+    use_style()
+
+
+def _injected(namespace: dict[str, Any]) -> list[str]:
+    """The names set by papermill's cell, which the kernel's history holds."""
+    cells = [cell for cell in namespace.get("In", []) if cell.startswith("# Parameters\n")]
+    nodes = [node for cell in cells for node in ast.walk(ast.parse(cell))]
+    return [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
+
+
+def _read(value: Any) -> Any:
+    import yaml  # type: ignore[import-untyped,unused-ignore]
+
+    if isinstance(value, list | tuple):
+        return [_read(each) for each in value]
+    if isinstance(value, str):
+        for parse in (json.loads, ast.literal_eval, yaml.safe_load):
+            with contextlib.suppress(ValueError, SyntaxError, yaml.YAMLError):
+                parsed = parse(value)
+                return _read(parsed) if isinstance(parsed, list | tuple) else parsed
+    return value

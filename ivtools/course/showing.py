@@ -1,0 +1,75 @@
+"""Prose, tables and figures that read the same on a code host, in Jupyter and on the site."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.display import number
+from ivtools.results.style import color, label
+
+
+def use_style() -> None:
+    import matplotlib as mpl
+
+    # Colour is kept for methods. Anything else is grey, and told apart by its dashes.
+    greys = mpl.cycler(
+        color=["#222222", "#666666", "#888888", "#444444"], ls=["-", "--", "-.", ":"]
+    )
+    mpl.rcParams.update({
+        "figure.figsize": (7.2, 3.4),
+        "figure.dpi": 100,
+        "figure.constrained_layout.use": True,
+        "axes.prop_cycle": greys,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.titlesize": "medium",
+        "legend.frameon": False,
+        "legend.fontsize": "small",
+    })  # fmt: skip
+
+
+def line(method: str, dashes: str = "-", **changes: Any) -> dict[str, Any]:
+    """A method's colour and name, for `axes.plot(x, y, **line("clc", "--"))`."""
+    return {"color": color(method), "label": label(method), "linestyle": dashes} | changes
+
+
+def say(markdown: str) -> None:
+    """Show a paragraph whose numbers were computed."""
+    from IPython.display import Markdown, display
+
+    display(Markdown(inspect.cleandoc(markdown)))
+
+
+def show(table: Any, formats: str | Mapping[Any, str] = ".3f") -> None:
+    """Show a frame, or a mapping of rows, rounded. `formats` is one format, or one by column.
+
+    Row and column names that are methods get their labels.
+    """
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame(list(table.values()), index=list(table), dtype=object)
+    specs = [formats if isinstance(formats, str) else formats.get(c, ".3f") for c in table.columns]
+    heading = [name for name in table.index.names if name not in (None, "method")]
+    rows = [[_name(tuple(heading)), *map(_name, table.columns)], [":--", *["--:"] * len(specs)]]
+    for name, values in zip(table.index, table.astype(object).to_numpy(), strict=True):
+        rows.append([_name(name), *map(_cell, values, specs)])
+    say("\n".join(f"| {' | '.join(c.replace('|', '&#124;') for c in row)} |" for row in rows))
+
+
+def _name(name: Any) -> str:
+    return ", ".join(map(_name, name)) if isinstance(name, tuple) else label(str(name))
+
+
+def _cell(value: Any, spec: str) -> str:
+    if isinstance(value, ConfidenceSet):
+        return " ∪ ".join(_cell(piece, spec) for piece in value.intervals) or "empty"
+    if isinstance(value, tuple | list | np.ndarray):
+        inside = ", ".join(_cell(each, spec) for each in value)
+        return f"[{inside}]".replace("[-∞", "(-∞").replace("∞]", "∞)")
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and np.isfinite(value):
+        return format(value, "z" + spec)  # z: rounding noise must not print as -0.000
+    return number(value)
