@@ -9,6 +9,7 @@ from ivtools.model import Model
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
+from ivtools.results.region import ConfidenceRegion
 from ivtools.results.report import Report
 from ivtools.results.side_by_side import table
 from ivtools.results.tables import Table
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ConfidenceRegion",
     "ConfidenceSet",
     "Estimate",
     "IVWarning",

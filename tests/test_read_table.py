@@ -1,6 +1,8 @@
 import decimal
 import gzip
+import io
 import struct
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -33,6 +35,7 @@ def read(tmp_path):
 
 
 def same(frame, expected=CLEAN):
+    frame = frame.astype(dict.fromkeys(frame.select_dtypes("category"), object))
     pd.testing.assert_frame_equal(frame, expected, check_dtype=False, check_exact=True)
     assert [kind.kind in "iuf" for kind in frame.dtypes] == [
         k.kind in "iuf" for k in expected.dtypes
@@ -146,8 +149,37 @@ def test_doubtful_labels_are_kept_with_a_warning(read):
         same(read(content))
     same(read(content, categorical="région"))
     assert read(content, missing="NA")["région"].count() == 2
-    with pytest.warns(IVWarning, match="'eu' in row 3.*capitals"):
-        read("g,x\nEU,1\neu,2\n")
+
+
+@pytest.mark.parametrize("twin", ["são paulo", "Sao Paulo", "São-Paulo.", "<b>São Paulo</b>"])
+@pytest.mark.parametrize("kind", ["csv", "str", "category"])
+def test_a_label_typed_in_two_ways_gets_a_warning(read, twin, kind):
+    frame = pd.DataFrame({"g": ["São Paulo", "Rio", twin], "x": [1, 2, 3]})
+    content = frame.to_csv() if kind == "csv" else frame.astype({"g": kind}).to_parquet()
+    with pytest.warns(IVWarning, match=f"'{twin}' in row [34], and 'São Paulo' above"):
+        assert read(content).g.nunique() == 3
+    assert read(content, categorical="g").g.nunique() == 3
+
+
+def test_labels_that_only_look_alike_are_left_alone(read):
+    labels = ["A+", "A-", "A", "2020-1-12", "2020-11-2", "<5 km", ">5 km", "?", "!"]
+    assert read("g,x\n" + "".join(f"{label},1\n" for label in labels)).g.tolist() == labels
+
+
+def test_invisible_differences_do_not_split_a_label(read):
+    labels = ["New York", "New  York ", "New\u00a0York", "New York\u200b", '"New\nYork"']
+    assert set(read("g,x\n" + "".join(f"{label},1\n" for label in labels)).g) == {"New York"}
+
+
+def test_dates_in_two_forms_get_a_warning(read):
+    with pytest.warns(IVWarning, match="'31/01/2024' in row 3.*'2024-01-31'"):
+        read("day,x\n2024-01-31,1\n31/01/2024,2\n")
+
+
+def test_codes_are_not_merged_silently(read):
+    with pytest.warns(IVWarning, match="'011' in row 3.*categorical="):
+        read("g,x\n11,1\n011,2\n")
+    assert read("g,x\n11,1\n011,2\n", categorical="g").g.nunique() == 2
 
 
 @pytest.mark.parametrize(("sep", "corner"), [(",", '"",'), (" ", ""), ("\t", "")])
@@ -179,6 +211,37 @@ def test_each_format_reads_as_the_clean_file(tmp_path, suffix):
     }[suffix]()
     same(read_table(path), clean)
     same(read_table(path, columns=["years", "région"]), clean[["years", "région"]])
+
+
+def test_an_opendocument_sheet(read):
+    def cell(value):
+        if isinstance(value, str):
+            return f'<table:table-cell office:value-type="string"><text:p>{value}</text:p>'
+        return "<table:table-cell" + (
+            ">" if pd.isna(value) else f' office:value-type="float" office:value="{value}">'
+        )
+
+    rows = [
+        "".join(f"{cell(value)}</table:table-cell>" for value in row)
+        for row in [CLEAN.columns, *CLEAN.to_numpy()]
+    ]
+    body = "".join(f"<table:table-row>{row}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as file:
+        file.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        file.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        file.writestr("content.xml", f'<table:table table:name="men">{body}</table:table>')
+    same(read(content.getvalue(), "data.ods"))
+
+
+def test_r_64_bit_integers_are_not_read_as_tiny_fractions(tmp_path):
+    bits = np.array([5, 2**53 + 1, np.iinfo("int64").min]).view("float64")
+    data = rdata.conversion.convert_python_to_r_data(pd.DataFrame({"id": bits}))
+    column = data.object.value[0]
+    converter = rdata.conversion.ConverterFromPythonToR()
+    node = converter.convert_to_r_attributes({"class": "integer64"})
+    column.attributes, column.info.attributes, column.info.object = node, True, True
+    rdata.unparser.unparse_file(path := tmp_path / "data.rds", data, file_type="rds")
+    assert read_table(path).id.tolist() == [5, 2**53 + 1, pd.NA]
 
 
 def test_a_worksheet_as_people_lay_it_out(tmp_path):

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ivtools._types import Bounds
-from ivtools.results.display import Shown, number, percent, union
+from ivtools.results.display import Shown, percent, union
 from ivtools.results.style import label
 
 
@@ -46,6 +46,11 @@ class ConfidenceSet(Shown):
         ends = self.intervals[0][0], self.intervals[-1][1]
         return any(math.isfinite(a) and a == b for a, b in zip(ends, self.bounds, strict=True))
 
+    @property
+    def may_go_on(self) -> bool:
+        """Whether the set touches its bounds, or is the projection of a region that touches its."""
+        return self.touches_bounds or bool(self.details.get("region_touches_bounds"))
+
     def to_text(self, digits: int = 4) -> str:
         """The set alone, such as "(-∞, 0.1200] ∪ [3.400, ∞)"."""
         return str(union(self.intervals, digits=digits))
@@ -54,7 +59,7 @@ class ConfidenceSet(Shown):
         title = f"{percent(self.level)} {label(self.method)} confidence set for {self.name}"
         parts: list[str | pd.DataFrame] = [f"{title}: {self.to_text()}"]
         if self.bounds is not None:
-            edge = " The set touches these bounds and may go on beyond them."
-            low, high = map(number, self.bounds)
-            parts.append(f"Searched within bounds [{low}, {high}].{edge * self.touches_bounds}")
+            what = "set touches these" if self.touches_bounds else "joint region touches its"
+            edge = f" The {what} bounds and may go on beyond them." * self.may_go_on
+            parts.append(f"Searched within bounds {union([self.bounds])}.{edge}")
         return parts

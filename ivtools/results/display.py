@@ -43,7 +43,7 @@ def fixed(value: float, decimals: int) -> str:
         return number(value)
     if decimals > 10 and value:
         return number(value, min(max(decimals + 1 + _exponent(value), 2), 17))
-    return Figures(f"{value:,.{min(decimals, 10)}f}")
+    return Figures(f"{value:.{min(decimals, 10)}f}")
 
 
 def percent(level: float) -> str:
@@ -74,7 +74,7 @@ def union(intervals: list[Bounds], *, digits: int = 4, decimals: int | None = No
     if not ends or any(map(math.isnan, ends)):
         return MISSING if ends else "empty"
     if decimals is None:
-        texts = [number(end, digits_for(ends, digits)) for end in ends]
+        texts = [number(end, digits_for(ends, digits)).replace(",", "") for end in ends]
     else:
         gaps = [b - a for a, b in itertools.pairwise(ends) if 0 < b - a < math.inf]
         texts = [fixed(end, max([decimals, *(-_exponent(gap) for gap in gaps)])) for end in ends]

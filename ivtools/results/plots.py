@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ivtools._types import Bounds
+from ivtools._types import Array, Bounds
+from ivtools.methods import check_bounds
 from ivtools.results.display import percent
 from ivtools.results.style import color, label
 
@@ -19,24 +20,36 @@ _DASHES = ["-", "--", "-.", ":"]
 
 def plot_report(report: "Report", bounds: Bounds | None) -> Figure:
     if len(report.regressors) > 1:
+        if bounds is not None:
+            raise ValueError("bounds is for one regressor. Give a region's to confidence_set().")
         if not report.regions:
             raise ValueError("This report has no confidence region to draw; see its notes.")
-        figure = report.regions[report.recommended].plot().figure
+        region = report.regions.get(report.recommended) or next(iter(report.regions.values()))
+        figure = region.plot().figure
+    elif not (report.sets or report.fits):
+        raise ValueError("This report has no estimate or set to draw; see its notes.")
     else:
-        figure = _curves_and_sets(report, bounds or _window(report))
+        window = _window(report) if bounds is None else check_bounds(bounds)
+        if not np.isfinite(window).all():
+            raise ValueError(f"The bounds of a plot must be finite; got {bounds!r}.")
+        figure = _curves_and_sets(report, window)
     plt.close(figure)  # or a notebook would show the returned figure twice
     return figure
 
 
 def _window(report: "Report") -> Bounds:
-    """The estimates and the finite endpoints, but for far outliers, with a margin."""
-    estimates = report.estimates
-    ends = [end for each in report.sets.values() for piece in each.intervals for end in piece]
-    points = np.r_[estimates.estimate, estimates.lower, estimates.upper, ends]
+    """The recommended set's finite ends, and the other ends and estimates but for far outliers."""
+    estimates = report.estimates[["estimate", "lower", "upper"]].to_numpy(float)
+    points = np.hstack([estimates.ravel(), *(np.ravel(s.intervals) for s in report.sets.values())])
     points = points[np.isfinite(points)]
-    distance = np.abs(points - np.median(points))
-    points = points[distance <= 8 * np.quantile(distance, 0.75)]
-    margin = 0.15 * np.ptp(points)
+    if len(points):
+        distance = np.abs(points - np.median(points))
+        points = points[distance <= 6 * np.quantile(distance, 0.6)]
+    if report.recommended in report.sets:
+        ends = np.ravel(report.sets[report.recommended].intervals)
+        points = np.r_[points, ends[np.isfinite(ends)]]
+    points = points if len(points) else np.zeros(1)
+    margin = 0.15 * np.ptp(points) or abs(points[0]) or 1.0
     return points.min() - margin, points.max() + margin
 
 
@@ -50,35 +63,50 @@ def _curves_and_sets(report: "Report", window: Bounds) -> Figure:
         height_ratios=heights,
         layout="constrained",
     )
-    grid = np.linspace(*window, 161)
     for position, (method, pvalue) in enumerate(report.pvalue_functions.items()):
+        grid = _grid(report, method, window)
         style = {"color": color(method), "linestyle": _DASHES[position % 4], "label": label(method)}
         width = 2.4 if method == report.recommended else 1.4
         top.plot(grid, [pvalue(point) for point in grid], linewidth=width, **style)
-    top.axhline(1 - report.level, color="grey", linewidth=0.8, label=percent(1 - report.level))
+    alpha = 1 - report.level
+    top.axhline(alpha, color="grey", linewidth=0.8, label=f"{percent(alpha)} level")
     top.set(ylabel="p-value", ylim=(0, 1.03), xlim=window)
-    top.legend(frameon=False, fontsize="small")
+    figure.legend(loc="outside upper right", ncols=5, frameon=False, fontsize="small")
 
-    names = []
+    names: list[str] = []
     for method, each in report.sets.items():
         for piece in each.intervals:
             _draw_piece(bottom, len(names), piece, window, color(method), 5)
         if each.is_empty:
             bottom.text(sum(window) / 2, len(names), "empty", ha="center", va="center")
-        names.append(label(method) + " (recommended)" * (method == report.recommended))
+        for edge, marker in zip(each.bounds or (), "<>", strict=False):
+            if edge in each and window[0] <= edge <= window[1]:  # the search ended here
+                bottom.plot(edge, len(names), marker, color=color(method), mfc="white", ms=8)
+        remarks = ["recommended"] * (method == report.recommended)
+        remarks += ["cut off"] * each.touches_bounds
+        names.append(label(method) + f" ({', '.join(remarks)})" * bool(remarks))
     for method, row in report.estimates.iterrows():
-        _draw_piece(bottom, len(names), (row.lower, row.upper), window, color(method), 1.4)
+        known = np.isfinite(row.std_error)
+        piece = (row.lower, row.upper) if known else (row.estimate, row.estimate)
+        _draw_piece(bottom, len(names), piece, window, color(method), 1.4)
         bottom.plot(row.estimate, len(names), "o", color=color(method), markersize=4)
-        names.append(label(method))
+        names.append(label(method) + " (no s.e.)" * (not known))
     bottom.set_yticks(range(count), names)
     bottom.set_ylim(count - 0.4, -0.6)
     bottom.set_title(
-        f"{percent(report.level)} robust sets (thick) and Wald intervals", size="medium"
+        f"{percent(report.level)} sets from tests (thick) and Wald intervals", size="medium"
     )
     bottom.set_xlabel(f"Effect of {report.regressors[0]} on {report.outcome}", parse_math=False)
     for axes in (top, bottom):
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def _grid(report: "Report", method: str, window: Bounds) -> Array:
+    """Evenly spaced points, and more within each piece, so that a narrow peak is not missed."""
+    found = report.sets[method]
+    pieces = [np.linspace(*np.clip(piece, *window), 41) for piece in found.intervals]
+    return np.unique(np.hstack([np.linspace(*window, 121), *pieces]))
 
 
 def _draw_piece(

@@ -58,7 +58,7 @@ class Report:
                 s.to_text(),
                 s.intervals,
                 s.length,
-                s.touches_bounds,
+                s.may_go_on,
                 s.method == self.recommended,
             )
             for s in sets
@@ -158,5 +158,5 @@ class Report:
         if found.method == "two_step":
             chosen = found.details.get("branch")
             basis = f"pre-test chose {'JIVE Wald' if chosen == 'wald' else 'jackknife AR'}"
-        basis += ", cut off" * found.touches_bounds
+        basis += ", cut off" * found.may_go_on
         return basis + ", RECOMMENDED" * (found.method == self.recommended)

@@ -9,6 +9,7 @@ from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.display import MISSING, decimals_for, fixed, number, percent, union
 from ivtools.results.estimate import Estimate
 from ivtools.results.markup import Figures
+from ivtools.results.region import ConfidenceRegion
 from ivtools.results.report import Report
 from ivtools.results.style import label
 from ivtools.results.tables import Row, Table
@@ -41,7 +42,7 @@ class _Column:
             self.fits.append(result)
         elif isinstance(result, ConfidenceSet):
             self.sets.append(result)
-        elif hasattr(result, "projection"):
+        elif isinstance(result, ConfidenceRegion):
             self.sets += [result.projection(name) for name in result.names]
             self.projected = True
         else:
@@ -181,34 +182,35 @@ class _Layout:
         return [[title, *row] for title, row in rows.items() if any(row)]
 
     def notes(self) -> list[str]:
-        kinds: dict[str, dict[str, list[str]]] = {}
-        for column, fit in self.fits:
-            kinds.setdefault(fit.se_type, {}).setdefault(fit.method, []).append(column.heading)
-        uses = [
-            f"{kind} for {self._places_of(kinds, kind)}" if len(kinds) > 1 else kind
-            for kind in kinds
-        ]
-        notes = [f"Standard errors in parentheses: {'; '.join(uses)}."] if uses else []
+        alike: dict[str, list[str]] = {}
+        for column in self.columns:
+            if column.fits:
+                alike.setdefault(self._errors(column), []).append(column.heading)
+        notes = [f"{', '.join(headings)}: {kinds}." for kinds, headings in alike.items()]
+        if len(alike) == 1:
+            notes = [f"Standard errors in parentheses: {next(iter(alike))}."]
+        elif alike:
+            notes = [" ".join(["Standard errors in parentheses.", *notes])]
         if any(fit.std_errors.isna().any() for _, fit in self.fits):
             notes.append(f"({MISSING}): the variance estimate is not positive.")
         for column in self.columns:
             if column.projected and column.sets:
                 notes.append(f"{column.heading}: the sets are projections of a joint region.")
-            cut = dict.fromkeys(self._method(s.method) for s in column.sets if s.touches_bounds)
+            cut = dict.fromkeys(self._method(s.method) for s in column.sets if s.may_go_on)
             if cut:
                 notes.append(
-                    f"{column.heading}, {', '.join(cut)}: the set reaches the edge of the range "
-                    "searched, and may go on beyond it."
+                    f"{column.heading}, {', '.join(cut)}: cut off by the range searched, so the "
+                    "set may go on beyond the ends shown."
                 )
         return notes
 
-    def _places_of(self, kinds: dict[str, dict[str, list[str]]], kind: str) -> str:
-        """The estimators with this kind of error, and the columns where that is not in all."""
-        return ", ".join(
-            self._method(method)
-            + f" in {' and '.join(headings)}" * (sum(method in k for k in kinds.values()) > 1)
-            for method, headings in kinds[kind].items()
-        )
+    def _errors(self, column: _Column) -> str:
+        kinds: dict[str, list[str]] = {}
+        for fit in column.fits:
+            kinds.setdefault(fit.se_type, []).append(self._method(fit.method))
+        if len(kinds) == 1:
+            return next(iter(kinds))
+        return "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items())
 
     def _rows(self, cells: list[tuple[Any, _Column, str]]) -> dict[Any, list[str]]:
         rows: dict[Any, dict[str, str]] = {}

@@ -19,6 +19,7 @@ from ivtools.results.markup import (
 Row = list[str]
 LINE = 100
 _SIDES = {"l": "left", "c": "center", "r": "right"}
+_CELL = "padding:.2em .6em;white-space:nowrap"
 # These classes keep Jupyter from reading the text between two dollar signs as mathematics.
 HTML_FRAME = '<div class="ivtools tex2jax_ignore mathjax_ignore">\n{}\n</div>'
 
@@ -51,8 +52,11 @@ class Table:
         def plain(text: str) -> str:
             return encodable(one_line(text), encoding)
 
-        header, *sections = self._padded(self._stacked(2), plain)
-        rule = ["-" * width("  ".join(header[0]))]
+        for pieces in (2, 1):
+            header, *sections = self._padded(self._stacked(pieces), plain)
+            rule = ["-" * width("  ".join(header[0]))]
+            if len(rule[0]) <= LINE:
+                break
         lines = [paragraph(plain(text)) for text in (self.title, self.subtitle) if text]
         lines += [""] * bool(lines) + ["  ".join(row).rstrip() for row in header]
         for section in sections:
@@ -86,10 +90,11 @@ class Table:
             "\n".join(" & ".join(row) + r" \\" for row in block)
             for block in self._padded(self._stacked(1), as_latex)
         ]
+        wide = width("".join(self._padded(self._stacked(1), one_line)[0][0])) > 66
         notes = "\\par\n".join(as_latex(note) for note in [self.subtitle, *self.notes] if note)
         lines = [
             r"\begin{table}[htbp]",
-            r"\centering\small",
+            r"\centering" + (r"\footnotesize\setlength{\tabcolsep}{3pt}" if wide else r"\small"),
             self.title and rf"\caption{{{as_latex(self.title)}}}",
             label and rf"\label{{{label}}}",
             self.title and r"\smallskip",
@@ -111,22 +116,22 @@ class Table:
             return "\n".join(
                 "<tr>"
                 + "".join(
-                    f'<{tag} style="text-align:{_SIDES[side]};padding:.2em .6em">'
-                    f"{as_html(cell)}</{tag}>"
+                    f'<{tag} style="text-align:{_SIDES[side]};{_CELL}">{as_html(cell)}</{tag}>'
                     for cell, side in zip(row, self.align, strict=True)
                 )
                 + "</tr>"
                 for row in block
             )
 
+        header, *sections = self._stacked(2)
         rule = 'style="border-bottom:1px solid"'
         notes = "\n".join(f"<li>{as_html(note)}</li>" for note in self.notes)
         lines = [
             self.title and f"<p><strong>{as_html(self.title)}</strong></p>",
             self.subtitle and f"<p>{as_html(self.subtitle)}</p>",
             '<table style="border-collapse:collapse;margin-left:0">',
-            f"<thead {rule}>\n{rows([self.header], 'th')}\n</thead>",
-            *(f"<tbody {rule}>\n{rows(each, 'td')}\n</tbody>" for each in self.sections if each),
+            f"<thead {rule}>\n{rows(header, 'th')}\n</thead>",
+            *(f"<tbody {rule}>\n{rows(each, 'td')}\n</tbody>" for each in sections if each),
             "</table>",
             notes and f"<ul>\n{notes}\n</ul>",
         ]

@@ -38,10 +38,12 @@ def read_table(
     - `numeric`, `categorical`: columns to read as numbers, and as categories.
     """
     layout = sheet, encoding, sep, decimal, header, footer
-    return read_with(path, Options(columns, *layout, missing, numeric, categorical))
+    options = Options(columns, *layout, missing, numeric, categorical)
+    return read_with(path, options).reset_index(drop=True)
 
 
 def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
+    """The table, indexed by the file's own row numbers."""
     path = Path(path).expanduser()
     try:
         frame = _read(path, options)
@@ -51,7 +53,7 @@ def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
         raise ValueError(f"Cannot open {path}: {error.strerror or error}.") from None
     except ValueError as error:
         raise ValueError(f"{path.name}: {error}") from error.__cause__
-    return frame.reset_index(drop=True)
+    return frame
 
 
 def _read(path: Path, options: Options) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """From columns of text to numbers, truth values and categories."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,14 @@ _DECORATED = (
     rf"[-<>~(*'$€£¥ ]*{_ANY_NUMBER}(?:[-+%)*$€£¥ ]*| [A-Za-z]{{1,5}})"
     r"|(?:\D{1,5}[ $])?-?\d+[.,]\d+\D{0,6}|[-.０-９．]*[０-９]"
 )
-_SPACES = "[\u00a0\u202f\u2009]"
+_SPACES = "[ \t\r\n\u00a0\u202f\u2009]+"
+_INVISIBLE = "[\u00ad\u200b\u200e\u200f\u2060\ufeff]"
+# Tags, colour codes and punctuation; but 1-12 is not 11-2, nor is A+ the same as A-.
+_NOISE = re.compile(r"</?\w+>|\x1b\[[\d;]*m|(\d[\W_]+(?=\d)|[-+]+$|^-|[<>=≤≥])|[\W_]")
+_DATE = (  # a group for each form
+    r"^(?:(\d{4}-\d\d?-\d\d?)|(\d{4}/\d\d?/\d\d?)|(\d\d?[-/.]\d\d?[-/.]\d{2,4})"
+    r"|(\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4}))$"
+)
 _CURRENCY = "[$€£¥]"
 
 
@@ -38,8 +46,8 @@ class Column:
     def __init__(self, cells: pd.Series, options: Options) -> None:
         self.name, self.rows = cells.name, cells.index
         self.codes, distinct = pd.factorize(cells.astype(TEXT).fillna(""))
-        self.text = pd.Series(distinct, dtype=TEXT).str.replace(_SPACES, " ", regex=True)
-        self.text = self.text.str.strip()
+        text = pd.Series(distinct, dtype=TEXT).str.replace(_INVISIBLE, "", regex=True)
+        self.text = text.str.replace(_SPACES, " ", regex=True).str.strip().str.normalize("NFC")
         self.blank = self.text.isin([*_BLANK, *options.missing]).to_numpy(bool)
         self.present = ~self.blank & ~_matches(self.text, _NO_NUMBER)
         self.digits = _plain(self.text)
@@ -82,11 +90,18 @@ class Column:
         else:
             values = _floats(digits)
             if values.abs().max() >= 2**53:  # identifiers, which rounding would merge
-                return self.labels(self.present)
+                return self.labels(self.present).astype("category")
+        if (padded := _matches(self.text, r"0\d+")).any():
+            merged = padded & values.isin(values[~padded]).to_numpy()
+            if merged.any():
+                warn(
+                    f"{self.first(merged)}, and that number without a leading zero elsewhere. "
+                    f"They were read as equal. If they differ, set categorical=[{self.name!r}]."
+                )
         return self._spread(values)
 
     def labels(self, keep: np.ndarray | None = None) -> pd.Series:
-        text = self.text.str.normalize("NFC").where(~self.blank if keep is None else keep)
+        text = self.text.where(~self.blank if keep is None else keep)
         return self._spread(text.astype(object).where(text.notna(), np.nan).infer_objects())
 
     def truth_values(self) -> pd.Series | None:
@@ -153,25 +168,40 @@ def convert(table: pd.DataFrame, options: Options, *, point_is_usual: bool) -> p
         if column.is_numeric:
             result[column.name] = options.without_missing_codes(column.numbers(mark))
         elif column.name in options.categorical:
-            result[column.name] = column.labels()
+            result[column.name] = column.labels().astype("category")
         elif (truth := column.truth_values()) is not None:
             result[column.name] = truth
         else:
             result[column.name] = column.labels()
-            _warn_of_doubtful_labels(column, gaps)
+            warn_of_doubtful_labels(column, gaps)
     return pd.DataFrame(result, index=table.index)
 
 
-def _warn_of_doubtful_labels(column: Column, gaps: list[str]) -> None:
+def warn_of_doubtful_labels(column: Column, gaps: list[str]) -> None:
     confirm = f"Confirm with categorical=[{column.name!r}]"
     if (gap := column.text.isin(gaps).to_numpy(bool)).any():
         warn(
             f"{column.first(gap)}. It was kept as a category, although it marks missing numbers "
             f"in this file. {confirm}, or set missing={column.text[gap].iloc[0]!r}."
         )
-    twin = column.text.str.lower().duplicated() & ~column.text.duplicated()
-    if twin.any():
+    labels = column.text[~column.blank].drop_duplicates()
+    outlines = labels.map(_outline)
+    dates = labels.str.extract(_DATE).notna()
+    if dates.any().sum() > 1:
+        first, *_, last = sorted(dates.idxmax()[dates.any()])
         warn(
-            f"{column.first(twin.to_numpy(bool))}, and the same label in other capitals above. "
-            f"They were kept as two categories. {confirm}, or correct the file."
+            f"{column.first(column.text.index == last)}, and a date in another form above, "
+            f"{labels[first]!r}. One day may be two categories. {confirm}, or correct the file."
         )
+    elif len(twins := outlines[outlines.duplicated()]):
+        other = labels[outlines == twins.iloc[0]].iloc[0]
+        warn(
+            f"{column.first(column.text.index == twins.index[0])}, and {other!r} above, which "
+            "differs only in capitals, accents, spaces or punctuation. They were kept as two "
+            f"categories. {confirm}, or correct the file."
+        )
+
+
+def _outline(label: str) -> str:
+    """What is left of a label however it was typed."""
+    return _NOISE.sub(r"\1", unicodedata.normalize("NFKD", label).casefold()) or label

@@ -76,6 +76,8 @@ def _settle(frame: pd.DataFrame, options: Options, labels: dict[str, Labels]) ->
         if kind == "string" or (kind == "categorical" and _hides_numbers(values, options)):
             values, in_doubt = _from_text(values, options)
         else:
+            if kind == "categorical" and name not in options.categorical:
+                cells.warn_of_doubtful_labels(cells.Column(values, options), [])
             values = values.astype(float) if kind == "decimal" else values
             values = values.astype("boolean") if kind == "boolean" and values.hasnans else values
             values, in_doubt = _from_codes(values, labels.get(name, {}), options)
@@ -101,11 +103,14 @@ def _hides_numbers(factor: pd.Series, options: Options) -> bool:
 def _from_text(values: pd.Series, options: Options) -> tuple[pd.Series, bool]:
     column = cells.Column(values, options)
     if not column.is_numeric or not (column.present.any() or values.name in options.numeric):
+        if values.name in options.categorical:
+            return column.labels().astype("category"), False
+        cells.warn_of_doubtful_labels(column, [])
         return column.labels(), False
     numbers = column.numbers(options.decimal or cells.decimal_mark([column], point_is_usual=True))
     # Whole numbers that someone stored as text are often codes.
     if values.name not in options.numeric and column.text[column.present].str.isdigit().all():
-        return column.labels(column.present), True
+        return column.labels(column.present).astype("category"), True
     return options.without_missing_codes(numbers), False
 
 

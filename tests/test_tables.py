@@ -1,0 +1,164 @@
+import math
+import shutil
+import subprocess
+from dataclasses import replace
+from functools import cache
+from html.parser import HTMLParser
+
+import maketables
+import pandas as pd
+import pytest
+from markdown_it import MarkdownIt
+from samples import draw
+
+import ivtools
+from ivtools import ConfidenceSet, Estimate
+
+INF = math.inf
+NAMES = [
+    r"a_b & 50% of $x$ #1 {c} ~d^ \input{e}",
+    "<b>bold</b> | *star* `tick` [link](there) &amp; <!--",
+    '[1] "Zürich" -- β² ≤ ∞',
+    "* item",
+    "1. item",
+]
+RAYS = ConfidenceSet([(-INF, -1.5), (0.25, INF)], "jackknife_ar", 0.95, "x")
+
+
+def estimate(value, error, method="2sls", name="x", se_type="robust"):
+    cov = pd.DataFrame([[error * abs(error)]], [name], [name])
+    return Estimate(method, pd.Series({name: value}, name="estimate"), cov, se_type, 1200, "y")
+
+
+@cache
+def report(**options):
+    return draw(n=300, **options).model().report()
+
+
+class Page(HTMLParser):
+    """What a browser would show: the text of each cell, paragraph and list item."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.texts, self.tags = [], set()
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+
+    def handle_data(self, text):
+        self.texts += [text.strip()] * bool(text.strip())
+
+
+def rows(table):
+    return {row[0]: row[1:] for section in table.sections for row in section if row[0]}
+
+
+def awkward_table(name):
+    column = [estimate(0.5, 0.1, name=name), replace(RAYS, name=name)]
+    return ivtools.table({name: column}, title=name, notes=name, labels={"y": name})
+
+
+def test_estimates_and_sets_stand_side_by_side():
+    table = ivtools.table(estimate(0.0712, 0.0031, "ols"), [estimate(1234.4, -1), RAYS])
+    assert table.header == ["", "(1)", "(2)"]
+    assert table.sections[0] == [["x", "0.0712", "1234.40"], ["", "(0.0031)", "(–)"]]
+    assert rows(table)["Jackknife AR, 95% set"] == ["", "(-∞, -1.50] ∪ [0.25, ∞)"]
+    assert rows(table)["Estimator"] == ["OLS", "2SLS"]
+    assert r"$(-\infty, -1.50]$" in table.to_latex()
+    assert r"${}\cup [0.25, \infty)$" in table.to_latex()
+
+
+def test_reports_bring_their_own_figures_and_kinds_of_error():
+    reports = {"Plain": report(), "Clustered": report(clusters=40, seed=1)}
+    table = ivtools.table(reports, methods=["liml", "ols", "jackknife_lm"], decimals=3)
+    found = rows(table)
+    assert list(found)[:3] == ["LIML", "OLS", "Jackknife LM, 95% set"]
+    assert found["LIML"] == [f"{each.fits['liml'].params['x']:.3f}" for each in reports.values()]
+    assert found["Clusters"] == ["", "40"] and found["Instruments"] == ["12", "12"]
+    assert f"Clustered: {reports['Clustered'].fits['ols'].se_type}" in table.notes[0]
+
+
+def test_rounding_hides_neither_an_error_nor_a_width():
+    narrow = replace(RAYS, intervals=[(0.50001, 0.50004)])
+    table = ivtools.table([[estimate(0.5, 0.0002), narrow]], decimals=2)
+    assert [row[1] for row in table.sections[0]] == ["0.50", "(0.0002)"]
+    assert table.sections[1][0][1] == "[0.50001, 0.50004]"
+
+
+def test_a_set_cut_off_by_its_bounds_says_so():
+    cut = replace(RAYS, intervals=[(0.0, 1.0)], bounds=(-1.0, 1.0))
+    assert "may go on beyond" in ivtools.table(cut).to_latex()
+    assert not ivtools.table(replace(cut, bounds=(-2.0, 2.0))).notes
+
+
+def test_a_region_is_projected_on_each_regressor():
+    model = draw(n=200, endog=2, strength=0.8).model()
+    table = ivtools.table({"Both": [model.fit("2sls"), model.confidence_set("ar")]})
+    assert {"x1", "x2", "Anderson–Rubin: x2, 95% set"} <= set(rows(table))
+    assert "projections" in table.notes[-1]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_names_stay_text_in_html_and_markdown(name):
+    table = awkward_table(name)
+    markdown = MarkdownIt("commonmark").enable(["table", "strikethrough"])
+    for page in Page(table.to_html()), Page(markdown.render(table.to_markdown())):
+        assert page.texts.count(name) == 5  # title, heading, regressor, outcome and note
+        assert page.tags <= set(
+            ["div", "p", "strong", "table", "thead", "tbody", "tr", "th", "td", "ul", "li"]
+        )
+
+
+def test_a_line_break_in_a_name_does_not_end_a_row():
+    table = awkward_table("two\n\nlines\x1b")
+    for text in table.to_text(), table.to_markdown(), table.to_latex():
+        assert text.count("two lines") == 5 and "\x1b" not in text
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_with_booktabs_alone_and_fits_the_page(tmp_path):
+    tables = [awkward_table(name).to_latex() for name in ["[a]", "*", *NAMES[3:]]]
+    tables += [ivtools.table(RAYS, title=name, notes=name).to_latex() for name in NAMES]
+    tables += [ivtools.table(estimate(1e-15, 1e-16), estimate(1e15, -1)).to_latex()]
+    tables += [report().to_latex(label="tab:main"), report(strength=0.02).to_latex()]
+    tables += [ivtools.table(report(), report(strength=0.02)).to_latex()]
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    source = start + "\\clearpage\n".join(tables) + r"\end{document}"
+    (tmp_path / "paper.tex").write_text(source, "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "paper"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    log = (tmp_path / "paper.log").read_text(errors="replace")
+    assert done.returncode == 0, log[-2000:]
+    assert "Overfull" not in log and "Missing character" not in log
+
+
+def test_latex_spells_special_characters():
+    latex = ivtools.table(RAYS, notes=[NAMES[0], "F̃ ± β₀"]).to_latex()
+    assert r"a\_b \& 50\% of \$x\$ \#1 \{c\}" in latex and r"\textbackslash{}input\{e\}" in latex
+    assert r"$\tilde{F}$ $\pm$ $\beta$" in latex and latex.isascii()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ivtools.table(), "at least one"),
+        (lambda: ivtools.table(draw().model()), r"holds a Model.*report\(\)"),
+        (lambda: ivtools.table({"A": [RAYS, RAYS]}), "Column A has two results"),
+        (lambda: ivtools.table(RAYS, methods=["jacknife_ar"]), "Did you mean 'jackknife_ar'"),
+        (lambda: ivtools.table(RAYS, decimals=-1), "decimals"),
+        (lambda: ivtools.table(RAYS, title="T").to_latex(label="a}b"), "label"),
+    ],
+)
+def test_a_mistake_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+def test_maketables_takes_estimates():
+    fits = [estimate(0.5, 0.125), estimate(0.25, 0.5, "liml", se_type="clustered")]
+    table = maketables.ETable(fits, coef_fmt="b:.3f* (se:.3f) ci95u:.3f")
+    cells = table.df.to_numpy().tolist()
+    assert cells[0] == ["0.500*** (0.125) 0.745", "0.250 (0.500) 1.230"]
+    assert cells[1:] == [["2SLS", "LIML"], ["robust", "clustered"], ["1,200", "1,200"]]
+    assert "0.125" in table.make(type="tex")
