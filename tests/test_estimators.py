@@ -152,6 +152,13 @@ def test_jive1_notes_its_bias_from_many_controls():
     assert "biased away from OLS" in draw(cells=30).model().fit("jive1").notes[0]
 
 
+def test_an_instrument_within_one_cluster_has_no_clustered_error():
+    sample = draw(clusters=30)
+    z = (sample.cluster == 0) * sample.z[:, 0]
+    with pytest.raises(ValueError, match="vary in one cluster only"):
+        sample.model(z=z, controls=None, fixed_effects=sample.cluster).fit("2sls")
+
+
 def test_nothing_left_to_leave_out_is_an_error():
     sample = draw()
     with pytest.raises(ValueError, match="leaves too few instruments"):

@@ -62,7 +62,13 @@ def meat(regression: Regression, instrument: Array, errors: Array, se: str) -> A
     scores = instrument * errors[:, None]
     if se == "cluster":
         assert regression.sample.cluster is not None
-        scores = indicator(regression.sample.cluster).T @ scores
+        sums = indicator(regression.sample.cluster).T @ scores
+        if np.any(column_norms(sums) < 1e-9 * column_norms(scores)):
+            raise ValueError(
+                "There is no clustered standard error: the scores sum to zero in every cluster, "
+                "as when the instruments vary in one cluster only."
+            )
+        scores = sums
     return scores.T @ scores
 
 
