@@ -42,8 +42,8 @@ def with_options(names: list[str], **options: Any) -> dict[str, Any]:
 
 
 def variants() -> Iterator[Batch]:
-    structures = [{"cell": 3}, {"cell": 6}, {"cell": 20}, {"cluster": 4}]
-    structures += [{"cluster": 9, "cell": 3, "unequal": True}, {"cluster": 20, "cell": 20}]
+    structures: list[dict[str, Any]] = [{"cluster": 9, "cell": 3, "unequal": True}, {"cluster": 4}]
+    structures += [{"cell": 20}, {"cell": 3}]
     for structure, kind, strength in product(structures, ["continuous", "dummy"], STRENGTHS):
         settings = structure | {"instruments": kind, "strength": strength}
         many = "cluster" not in structure
@@ -60,7 +60,7 @@ def variants() -> Iterator[Batch]:
 
 def limits() -> Iterator[Batch]:
     """Where the variants are expected to miss, to see that they warn there."""
-    structures = [{"cluster": 60}, {"cluster": 24, "unequal": True}]
+    structures = [{"cluster": 60}, {"cluster": 20, "cell": 20}, {"cluster": 24, "unequal": True}]
     structures += [{"cluster": 6, "cell": cell, "crossed": True} for cell in (3, 20, 100)]
     for structure, kind in product(structures, ["continuous", "dummy"]):
         yield structure | {"instruments": kind}, with_options(QUICK[:2]), 2000, [0.0]

@@ -86,6 +86,13 @@ def test_default_bounds_are_reported_and_a_set_that_reaches_them_warns():
     assert found.touches_bounds and found.details["bounds"] == found.bounds
 
 
+@pytest.mark.filterwarnings("ignore::ivtools.errors.IVWarning")
+def test_the_scan_finds_narrow_pieces_where_the_weights_swing():
+    model = draw(strength=0.05, seed=3, clusters=30).model()
+    assert not model.test("clc", 1.825).reject and model.test("clc", 1.9).reject
+    assert 1.825 in model.confidence_set("clc")
+
+
 def test_default_bounds_reach_a_coefficient_far_from_ols():
     random = np.random.default_rng(0)
     z, v = random.normal(size=(20_000, 10)), random.normal(size=20_000)

@@ -129,6 +129,7 @@ class CLC(OrthogonalLM):
         )
         self.strength, self.bounds = strength, bounds or self._default_bounds()
         self.details |= {"bounds": self.bounds, "strength": strength}
+        self._margins: dict[float, float] = {}
 
     def _default_bounds(self) -> Bounds:
         """`HALF_WIDTH` around OLS, widened to hold the 99.99% LM set if that is an interval."""
@@ -147,6 +148,11 @@ class CLC(OrthogonalLM):
         return decision._replace(details=decision.details | details)
 
     def margin(self, beta0: float) -> float:
+        if beta0 not in self._margins:
+            self._margins[beta0] = self._margin(beta0)
+        return self._margins[beta0]
+
+    def _margin(self, beta0: float) -> float:
         """Where AR², LM² and LM*² lie on one side of every critical value, no weights matter."""
         t = self.moments.to_t(beta0)
         q_ee, q_xe, _ = self.moments.forms(t)
@@ -159,7 +165,15 @@ class CLC(OrthogonalLM):
         return super().margin(beta0)
 
     def landmarks(self) -> Array:
-        """A grid, with the points where LM or LM* is zero or crosses its critical value."""
-        q_xe = self.moments.polynomials[1]
-        marks = [super().landmarks(), self.moments.to_beta(roots(q_xe))]
-        return np.hstack([*marks, np.linspace(*self.bounds, 25)])
+        """A grid, with the points where LM or LM* is zero or crosses its critical value.
+
+        With weak instruments the weights can swing between nearby β₀, so the grid is made finer
+        wherever the statistic is near its critical value.
+        """
+        zeros = self.moments.to_beta(roots(self.moments.polynomials[1]))
+        marks = np.r_[super().landmarks(), zeros, np.linspace(*self.bounds, 21)]
+        marks = np.unique(marks.clip(*self.bounds))
+        margins = np.array([self.margin(mark) for mark in marks])
+        close = (margins > -1.7) & (margins < 5)
+        fine = np.linspace(*self.bounds, 201)[1:-1]
+        return np.r_[marks, fine[(close[:-1] | close[1:])[np.searchsorted(marks, fine) - 1]]]

@@ -33,7 +33,7 @@ def inverted(
     if found.touches_bounds and bounds and not asked:
         procedure.cautions.add(
             f"The {method} set touches the bounds [{bounds[0]:.4g}, {bounds[1]:.4g}] that were "
-            "derived from the data, and may go on beyond them. Pass bounds= to search further."
+            "derived from the data, and may go on beyond them. confidence_set() takes bounds=."
         )
     give_cautions(procedure)
     return found

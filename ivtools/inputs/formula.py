@@ -174,7 +174,8 @@ class _Frame:
             unknown = re.search(r"name '(.+)' is not defined", str(error))
             if unknown and unknown[1] in names_in(expression):
                 self.column(unknown[1])
-            raise ValueError(f"Cannot evaluate {expression!r} in the formula: {error}") from None
+            hint = " For labels, wrap it in C()." if "isnan" in str(error) else ""
+            raise ValueError(f"Cannot evaluate {expression!r}: {error}.{hint}") from None
         names = list(matrix.model_spec.column_names)
         defined = np.delete(known.index.to_numpy(), sorted(undefined))
         entries = sparse.coo_array(matrix.__wrapped__)

@@ -200,7 +200,9 @@ def _common_index(given: dict[str, Any]) -> pd.Index | None:
 
 def _check_length(name: str, length: int, n: int, reference: str = "y") -> None:
     if length != n:
-        raise ValueError(f"{name} has {length:,} rows, and {reference} has {n:,}.")
+        raise ValueError(
+            f"{name} has {length:,} rows, and {reference} has {n:,}. Each variable is a column."
+        )
 
 
 def _gaps(columns: Columns, labels: pd.Index) -> list[tuple[str, Mask]]:

@@ -73,7 +73,7 @@ def on_sample(facts: Diagnostics, faint: int) -> list[str]:
         )
     if faint:
         notes.append(
-            f"Of those, {faint:,} were almost, but not exactly, collinear. That is usually rounding "
-            "in the data; for powers of a large number such as a year, centre it or use poly()."
+            f"Of those, {faint:,} were almost, but not exactly, collinear. That is usually "
+            "rounding in the data. For powers of a year or the like, centre it or use poly()."
         )
     return notes

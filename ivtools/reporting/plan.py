@@ -24,7 +24,7 @@ class Plan(NamedTuple):
 
 def plan(regression: Regression) -> Plan:
     design = regression.design
-    K, p = design.instruments.rank, design.controls.rank
+    p = design.controls.rank
     clustered = regression.sample.cluster is not None
     if design.residual_df <= 0:
         reason = "With as many instruments as rows, only tests with a regularised first stage work."
@@ -42,8 +42,8 @@ def plan(regression: Regression) -> Plan:
         return Plan(estimators, {"jackknife_k": {}}, reason)
     tests: Calls = dict.fromkeys(["jackknife_lm", "clc", "jackknife_ar", "two_step"], shared)
     reason = (
-        "It keeps its level however weak the instruments are, also under heteroskedasticity, and it "
-        "is about as short as JIVE's interval when they are strong."
+        "It keeps its level however weak the instruments are, also under heteroskedasticity, and "
+        "it is about as short as JIVE's interval when they are strong."
     )
     if many:
         reason += (
