@@ -3,16 +3,37 @@
 import inspect
 from collections.abc import Callable
 from functools import cache
-from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from ivtools._types import Bounds
 from ivtools.errors import check_choice, check_level, suggest
+from ivtools.estimators.cjive import cjive
+from ivtools.estimators.fejiv import feful, fejiv, felim
+from ivtools.estimators.hlim import hful, hlim
+from ivtools.estimators.jive import jive
+from ivtools.estimators.k_class import fuller, liml, mbtsls, ols, tsls
+from ivtools.estimators.leave_out import ijive1, jive1, ujive, ujive2013
+from ivtools.estimators.post_lasso import post_lasso
+from ivtools.inference.ar import AndersonRubin
+from ivtools.inference.clc import CLC
+from ivtools.inference.clr import CLR
 from ivtools.inference.hypotheses import inverted
+from ivtools.inference.jackknife_ar import JackknifeAR
+from ivtools.inference.jackknife_k import JackknifeK
+from ivtools.inference.jackknife_lm import JackknifeLM
+from ivtools.inference.kleibergen import Kleibergen, ModifiedKleibergen
+from ivtools.inference.mclr import MCLR
+from ivtools.inference.mclr_pretest import MCLRPretest
+from ivtools.inference.orthogonal_lm import OrthogonalLM
 from ivtools.inference.procedure import Procedure
+from ivtools.inference.region import joint_region
+from ivtools.inference.sup_score import SupScore
+from ivtools.inference.thresholding import Thresholding
+from ivtools.inference.two_step import TwoStep
 from ivtools.inference.validity import design_cautions
+from ivtools.inference.wald import Wald
 from ivtools.regression import Regression
 from ivtools.results.estimate import Estimate
 
@@ -29,7 +50,7 @@ TestName = Literal[
 class Method(NamedTuple):
     """A method, and the models that it can honour. All honour weights."""
 
-    build: Any
+    build: Callable[..., Any]
     clusters: bool = False
     several: bool = False  # several endogenous regressors
     wide: bool = False  # as many instruments and controls as rows, or more
@@ -37,47 +58,42 @@ class Method(NamedTuple):
 
 
 ESTIMATORS = {
-    "ols": Method("estimators.k_class:ols", clusters=True, several=True, wide=True),
-    "2sls": Method("estimators.k_class:tsls", clusters=True, several=True),
-    "liml": Method("estimators.k_class:liml", clusters=True, several=True),
-    "fuller": Method("estimators.k_class:fuller", clusters=True, several=True),
-    "mbtsls": Method("estimators.k_class:mbtsls", clusters=True, several=True),
-    "jive": Method("estimators.jive:jive", clusters=True),
-    "jive1": Method("estimators.leave_out:jive1", several=True, trims=True),
-    "ijive1": Method("estimators.leave_out:ijive1", several=True),
-    "ujive": Method("estimators.leave_out:ujive", several=True, trims=True),
-    "ujive2013": Method("estimators.leave_out:ujive2013", several=True, trims=True),
-    "hlim": Method("estimators.hlim:hlim", several=True, trims=True),
-    "hful": Method("estimators.hlim:hful", several=True, trims=True),
-    "fejiv": Method("estimators.fejiv:fejiv", several=True, trims=True),
-    "felim": Method("estimators.fejiv:felim", several=True, trims=True),
-    "feful": Method("estimators.fejiv:feful", several=True, trims=True),
-    "cjive": Method("estimators.cjive:cjive", clusters=True, several=True),
-    "post_lasso": Method("estimators.post_lasso:post_lasso", True, True, True),
+    "ols": Method(ols, clusters=True, several=True, wide=True),
+    "2sls": Method(tsls, clusters=True, several=True),
+    "liml": Method(liml, clusters=True, several=True),
+    "fuller": Method(fuller, clusters=True, several=True),
+    "mbtsls": Method(mbtsls, clusters=True, several=True),
+    "jive": Method(jive, clusters=True),
+    "jive1": Method(jive1, several=True, trims=True),
+    "ijive1": Method(ijive1, several=True),
+    "ujive": Method(ujive, several=True, trims=True),
+    "ujive2013": Method(ujive2013, several=True, trims=True),
+    "hlim": Method(hlim, several=True, trims=True),
+    "hful": Method(hful, several=True, trims=True),
+    "fejiv": Method(fejiv, several=True, trims=True),
+    "felim": Method(felim, several=True, trims=True),
+    "feful": Method(feful, several=True, trims=True),
+    "cjive": Method(cjive, clusters=True, several=True),
+    "post_lasso": Method(post_lasso, clusters=True, several=True, wide=True),
 }
 
 TESTS = {
-    "wald": Method("inference.wald:Wald", clusters=True, several=True, wide=True),
-    "ar": Method("inference.ar:AndersonRubin", clusters=True, several=True),
-    "kleibergen": Method("inference.kleibergen:Kleibergen", several=True),
-    "clr": Method("inference.clr:CLR"),
-    "mclr": Method("inference.mclr:MCLR"),
-    "mclr_pretest": Method("inference.mclr_pretest:MCLRPretest"),
-    "mklm": Method("inference.kleibergen:ModifiedKleibergen"),
-    "jackknife_ar": Method("inference.jackknife_ar:JackknifeAR", clusters=True),
-    "jackknife_lm": Method("inference.jackknife_lm:JackknifeLM", clusters=True),
-    "orthogonal_lm": Method("inference.orthogonal_lm:OrthogonalLM", clusters=True),
-    "clc": Method("inference.clc:CLC", clusters=True),
-    "two_step": Method("inference.two_step:TwoStep", clusters=True),
-    "jackknife_k": Method("inference.jackknife_k:JackknifeK", True, True, True),
-    "sup_score": Method("inference.sup_score:SupScore", True, True, True),
-    "thresholding": Method("inference.thresholding:Thresholding", True, True, True),
+    "wald": Method(Wald, clusters=True, several=True, wide=True),
+    "ar": Method(AndersonRubin, clusters=True, several=True),
+    "kleibergen": Method(Kleibergen, several=True),
+    "clr": Method(CLR),
+    "mclr": Method(MCLR),
+    "mclr_pretest": Method(MCLRPretest),
+    "mklm": Method(ModifiedKleibergen),
+    "jackknife_ar": Method(JackknifeAR, clusters=True),
+    "jackknife_lm": Method(JackknifeLM, clusters=True),
+    "orthogonal_lm": Method(OrthogonalLM, clusters=True),
+    "clc": Method(CLC, clusters=True),
+    "two_step": Method(TwoStep, clusters=True),
+    "jackknife_k": Method(JackknifeK, clusters=True, several=True, wide=True),
+    "sup_score": Method(SupScore, clusters=True, several=True, wide=True),
+    "thresholding": Method(Thresholding, clusters=True, several=True, wide=True),
 }
-
-
-def load(path: str) -> Any:
-    module, name = path.split(":")
-    return getattr(import_module(f"ivtools.{module}"), name)
 
 
 def estimate(regression: Regression, method: str, options: dict[str, Any]) -> Estimate:
@@ -101,8 +117,6 @@ def confidence_set(
     if regression.n_endogenous == 1:
         bounds = None if options.get("bounds") is None else check_bounds(options["bounds"])
         return inverted(procedure(regression, method, level, options), method, level, bounds)
-    from ivtools.inference.region import joint_region
-
     options = dict(options)
     bounds, grid = options.pop("bounds", None), options.pop("grid", 41)
     return joint_region(procedure(regression, method, level, options), method, level, bounds, grid)
@@ -136,7 +150,7 @@ def _checked(
         raise ValueError(f"{name!r} is an estimator. For its test use 'wald', estimator={name!r}.")
     check_choice(kind, name, table)
     method = table[name]
-    build = load(method.build)
+    build = method.build
     options = _known_options(name, build, options)
     if options.get("bounds") is not None and regression.n_endogenous == 1:
         options["bounds"] = check_bounds(options["bounds"])

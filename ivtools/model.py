@@ -6,8 +6,10 @@ import pandas as pd
 
 from ivtools import methods
 from ivtools.errors import warn
+from ivtools.estimators.post_lasso import lasso_path
 from ivtools.inference.hypotheses import result_at
 from ivtools.inference.moments import Variance
+from ivtools.inference.overidentification import overidentification
 from ivtools.inference.strength import diagnose
 from ivtools.inference.validity import design_cautions
 from ivtools.inputs.sample import Sample, build_sample
@@ -105,14 +107,10 @@ class Model:
         self, method: Literal["jackknife", "sargan"] = "jackknife", *, level: float = 0.95
     ) -> TestResult:
         """Test that all the instruments agree on one β."""
-        from ivtools.inference.overidentification import overidentification
-
         return overidentification(self._regression, method, level)
 
     def lasso_path(self) -> pd.DataFrame:
         """The first-stage F of the instruments that the lasso selects, at each penalty."""
-        from ivtools.estimators.post_lasso import lasso_path
-
         return lasso_path(self._regression)
 
     def report(self, *, level: float = 0.95) -> Report:

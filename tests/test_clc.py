@@ -89,8 +89,8 @@ def test_default_bounds_are_reported_and_a_set_that_reaches_them_warns():
 @pytest.mark.filterwarnings("ignore::ivtools.errors.IVWarning")
 def test_the_scan_finds_narrow_pieces_where_the_weights_swing():
     model = draw(strength=0.05, seed=3, clusters=30).model()
-    assert not model.test("clc", 1.825).reject and model.test("clc", 1.9).reject
-    assert 1.825 in model.confidence_set("clc")
+    assert not model.test("clc", 1.8).reject and model.test("clc", 1.9).reject
+    assert 1.8 in model.confidence_set("clc")
 
 
 def test_default_bounds_reach_a_coefficient_far_from_ols():

@@ -26,7 +26,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::ivtools.errors.IVWarning")
 def test_a_value_is_in_the_set_exactly_when_it_is_not_rejected(
     name, seed, strength, level, clusters
 ):
-    model = draw(seed, strength=strength, clusters=clusters * methods.TESTS[name].clusters).model()
+    clusters *= methods.TESTS[name].clusters
+    model = draw(seed, k=6, strength=strength, clusters=clusters).model()
     found = model.confidence_set(name, level=level)
     low, high = found.bounds or (-np.inf, np.inf)
     ends = np.array([end for piece in found.intervals for end in piece if low < end < high])

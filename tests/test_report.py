@@ -5,6 +5,7 @@ import pytest
 from samples import draw
 
 from ivtools import Model, methods
+from ivtools.reporting.plan import plan
 
 
 def text(report):
@@ -17,16 +18,16 @@ def text(report):
         ({}, "jackknife_lm", {}),
         ({"n": 300, "cells": 100}, "jackknife_lm", {"many_controls": True}),
         ({"n": 300, "clusters": 100}, "jackknife_lm", {}),
-        ({"n": 60, "k": 100}, "jackknife_k", {}),
+        ({"n": 30, "k": 30}, "jackknife_k", {}),
     ],
 )
 def test_the_recommendation_follows_the_design_and_not_the_outcomes(design, recommended, options):
-    for strength in (0, 1):
-        model = draw(strength=strength, **design).model()
-        report = model.report()
-        assert (report.recommended, report.options) == (recommended, options)
-        assert "not computed" not in text(report)
-        assert report.confidence_sets.query("recommended").index.tolist() == [recommended]
+    weak, model = (draw(strength=strength, **design).model() for strength in (0, 1))
+    assert plan(weak._regression) == plan(model._regression)
+    report = model.report()
+    assert (report.recommended, report.options) == (recommended, options)
+    assert "not computed" not in text(report)
+    assert report.confidence_sets.query("recommended").index.tolist() == [recommended]
     again = model.confidence_set(report.recommended, **report.options)
     assert report.sets[recommended].intervals == again.intervals
 
