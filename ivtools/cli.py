@@ -3,6 +3,7 @@
 import argparse
 import ast
 import builtins
+import errno
 import json
 import os
 import re
@@ -148,9 +149,10 @@ def _read(args: argparse.Namespace, formula: str, others: list[str]) -> pd.DataF
 
 
 def _print(report: Report, form: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
+    if sys.stdout is None:
+        raise OSError("The output could not be written: standard output is closed.")
     if form == "text":
-        text = report.to_text(encoding)
+        text = report.to_text(sys.stdout.encoding or "utf-8")
     elif form == "json":
         text = json.dumps(report.to_dict(), indent=2, allow_nan=False)
     elif form == "html":
@@ -175,7 +177,8 @@ def _save_plot(report: Report, path: Path) -> None:
 
 
 def _say(kind: str, message: object) -> None:
-    _write(sys.stderr, f"ivtools: {kind}: {one_line(_with_flags(str(message)))}")
+    if sys.stderr is not None:
+        _write(sys.stderr, f"ivtools: {kind}: {one_line(_with_flags(str(message)))}")
 
 
 def _with_flags(message: str) -> str:
@@ -208,5 +211,5 @@ def _write(stream: TextIO, text: str) -> None:
     except OSError as error:
         # Python flushes again on exit, which would fail in the same way.
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
-        if not isinstance(error, BrokenPipeError):  # as with `| head`, which is no fault
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # `| head`; the second is Windows's
             raise OSError(f"The output could not be written: {error.strerror}.") from None

@@ -151,7 +151,7 @@ def test_doubtful_labels_are_kept_with_a_warning(read):
     assert read(content, missing="NA")["région"].count() == 2
 
 
-@pytest.mark.parametrize("twin", ["são paulo", "Sao Paulo", "São-Paulo.", "<b>São Paulo</b>"])
+@pytest.mark.parametrize("twin", ["são paulo", "Sao Paulo", "São-Paulo.", "<b>São&nbsp;Paulo</b>"])
 @pytest.mark.parametrize("kind", ["csv", "str", "category"])
 def test_a_label_typed_in_two_ways_gets_a_warning(read, twin, kind):
     frame = pd.DataFrame({"g": ["São Paulo", "Rio", twin], "x": [1, 2, 3]})

@@ -105,9 +105,19 @@ def test_names_stay_text_in_html_and_markdown(name):
     markdown = MarkdownIt("commonmark").enable(["table", "strikethrough"])
     for page in Page(table.to_html()), Page(markdown.render(table.to_markdown())):
         assert page.texts.count(name) == 5  # title, heading, regressor, outcome and note
-        assert page.tags <= set(
-            ["div", "p", "strong", "table", "thead", "tbody", "tr", "th", "td", "ul", "li"]
-        )
+        assert page.tags <= {
+            "div",
+            "p",
+            "strong",
+            "table",
+            "thead",
+            "tbody",
+            "tr",
+            "th",
+            "td",
+            "ul",
+            "li",
+        }
 
 
 def test_a_line_break_in_a_name_does_not_end_a_row():

@@ -104,8 +104,7 @@ def _curves_and_sets(report: "Report", window: Bounds) -> Figure:
 
 def _grid(report: "Report", method: str, window: Bounds) -> Array:
     """Evenly spaced points, and more within each piece, so that a narrow peak is not missed."""
-    found = report.sets[method]
-    pieces = [np.linspace(*np.clip(piece, *window), 41) for piece in found.intervals]
+    pieces = [np.linspace(a, b, 41) for a, b in np.clip(report.sets[method].intervals, *window)]
     return np.unique(np.hstack([np.linspace(*window, 121), *pieces]))
 
 

@@ -1,5 +1,6 @@
 """From columns of text to numbers, truth values and categories."""
 
+import html
 import re
 import unicodedata
 
@@ -197,11 +198,12 @@ def warn_of_doubtful_labels(column: Column, gaps: list[str]) -> None:
         other = labels[outlines == twins.iloc[0]].iloc[0]
         warn(
             f"{column.first(column.text.index == twins.index[0])}, and {other!r} above, which "
-            "differs only in capitals, accents, spaces or punctuation. They were kept as two "
+            "differs only in capitals, accents, punctuation or markup. They were kept as two "
             f"categories. {confirm}, or correct the file."
         )
 
 
 def _outline(label: str) -> str:
     """What is left of a label however it was typed."""
-    return _NOISE.sub(r"\1", unicodedata.normalize("NFKD", label).casefold()) or label
+    folded = unicodedata.normalize("NFKD", html.unescape(label)).casefold()
+    return _NOISE.sub(r"\1", folded) or label
