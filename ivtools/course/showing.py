@@ -15,15 +15,11 @@ from ivtools.results.style import color, label
 def use_style() -> None:
     import matplotlib as mpl
 
-    # Colour is kept for methods. Anything else is grey, and told apart by its dashes.
-    greys = mpl.cycler(
-        color=["#222222", "#666666", "#888888", "#444444"], ls=["-", "--", "-.", ":"]
-    )
     mpl.rcParams.update({
         "figure.figsize": (7.2, 3.4),
         "figure.dpi": 100,
         "figure.constrained_layout.use": True,
-        "axes.prop_cycle": greys,
+        "axes.prop_cycle": "cycler(color=['#222222', '#777777'])",  # colour is kept for methods
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.titlesize": "medium",
