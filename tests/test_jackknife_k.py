@@ -12,6 +12,7 @@ from scipy import sparse
 import ivtools
 from ivtools import IVWarning, datasets
 from ivtools.algebra import basis as basis_module
+from ivtools.algebra import hat as hat_module
 from ivtools.inference import resampling
 from ivtools.inference.resampling import FIRST_STAGE, assign_folds
 
@@ -132,6 +133,7 @@ def test_sparse_storage_and_batches_change_nothing(method, design, monkeypatch):
     sample = varying_slope(n=1200, judges=True, cells=50, **design)
     expected = sample.model().test(method, 0.8)
     monkeypatch.setattr(basis_module, "CHEAP_AS_DENSE", 0)
+    monkeypatch.setattr(hat_module, "STORED", 0)
     monkeypatch.setattr(resampling, "BATCH", 400_000)
     found = sample.model(as_sparse=True).test(method, 0.8)
     assert (found.statistic, found.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
@@ -172,6 +174,28 @@ def test_a_very_narrow_set_is_found(method, options):
     assert 0 < high - low < 1e-3
     for beta0, reject in [(low - 1e-8, 1), (low + 1e-8, 0), (high - 1e-8, 0), (high + 1e-8, 1)]:
         assert model.test(method, beta0, **options).reject == reject
+
+
+@pytest.mark.parametrize("options", [{}, {"many_controls": True}])
+def test_the_exact_set_ends_where_the_decision_changes(options):
+    for seed in range(10):
+        model = draw(seed, cells=8).model()
+        ends = np.ravel(model.confidence_set("jackknife_k", rho="constant", **options).intervals)
+        grid = np.tan(np.linspace(-1.56, 1.56, 40))
+        rejected = [model.test("jackknife_k", b, rho="constant", **options).reject for b in grid]
+        assert rejected == (np.searchsorted(ends, grid) % 2 == 0).tolist()
+
+
+def test_size_when_slopes_differ_between_and_within_clusters():
+    """One slope alone leaves r correlated with the other rows, and the test oversized."""
+    random, cluster, rejected = np.random.default_rng(0), np.repeat(np.arange(100), 6), []
+    z = 3 * random.normal(size=(100, 3))[cluster] + random.normal(size=(600, 3))
+    model = ivtools.Model(*random.normal(size=(2, 600)), z, cluster=cluster)
+    for _ in range(600):
+        common, (a, b) = random.normal(size=100)[cluster], random.normal(size=(2, 600))
+        sample = model.with_outcomes(common + 2 * a, common - a + 0.3 * b)
+        rejected.append(sample.test("jackknife_k", 0, rho="constant").reject)
+    assert 0.025 < np.mean(rejected) < 0.08
 
 
 def test_many_fixed_effects_warn_and_are_repaired():

@@ -20,7 +20,10 @@ DESIGNS = [
 @pytest.mark.parametrize("design", DESIGNS, ids=str)
 def test_matches_the_dense_formula(design):
     sample, many = draw(**design), design.get("cells") == 50
-    dense, beta0 = Dense(sample, many_controls=many), np.full(design.get("endog", 1), 0.7)
+    dense, beta0 = (
+        Dense(sample, many_controls=many or "clusters" in design),
+        np.full(design.get("endog", 1), 0.7),
+    )
     normals = np.random.default_rng([3, SCORES]).normal(size=(199, dense.members.shape[1])).T
     factors = np.sign(normals) if "clusters" in design else normals
     statistic, draws = dense.sup_score(beta0, factors)

@@ -1,6 +1,7 @@
 """Hat matrices without their diagonal, or without their blocks within clusters."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,8 @@ from ivtools.algebra.factored import Factor, Factored, Term
 from ivtools.algebra.kernel import Kernel
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
+
+STORED = 2_000_000  # entries: blocks with more in all are left in their factors
 
 
 class Hat(ABC):
@@ -58,10 +61,9 @@ class FactoredHat(Hat):
     """A symmetric kernel H, given with the diagonal of H²."""
 
     def __init__(self, kernel: Kernel, squares: Array, cluster: Codes | None) -> None:
-        self.kernel, self.cluster, self.diagonal = kernel, cluster, kernel.diagonal
-        rows = kernel.rows
-        self._kind = np.arange(rows.n) if rows.kind is None else rows.kind
-        outside = squares - (self.diagonal**2 if cluster is None else self._within_squares())
+        self.kernel, self.diagonal = kernel, kernel.diagonal
+        self._blocks = None if cluster is None else ClusterBlocks(kernel, cluster)
+        outside = squares - (self._blocks.row_squares() if self._blocks else self.diagonal**2)
         outside[outside <= 1e-9 * squares + 1e-13 * squares.max()] = 0
         self.row_squares = self.column_squares = outside
 
@@ -69,39 +71,60 @@ class FactoredHat(Hat):
         return self.kernel @ vectors
 
     def within(self, vectors: Array) -> Array:
-        if self.cluster is None:
-            return vectors * self.diagonal[:, None]
-        rows, (pair, kind, cluster) = self.kernel.rows, self._pairs
-        products = np.zeros((len(kind), vectors.shape[1]))
-        for product, vector in zip(products.T, vectors.T, strict=True):
-            summing = rows.down(indicator(self.cluster, vector)).T.tocsr()
-            for left, right, scale in self.kernel.matrix.terms:
-                totals = right.on(summing @ right.rows)
-                for part in chunks(len(kind), left.width // 16):
-                    owner = cluster[part]
-                    sums = totals.take(slice(owner[0], owner[-1] + 1))[owner - owner[0]]
-                    product[part] += scale * (left.take(kind[part]) * sums).sum(axis=1)
-        return (products / np.sqrt(rows.counts[kind])[:, None])[pair]
+        return self._blocks @ vectors if self._blocks else vectors * self.diagonal[:, None]
+
+
+class ClusterBlocks:
+    """A kernel's blocks within clusters, over the distinct pairs of cluster and kind of row."""
+
+    def __init__(self, kernel: Kernel, cluster: Codes) -> None:
+        rows = kernel.rows
+        kind = np.arange(rows.n) if rows.kind is None else rows.kind
+        codes, self._pair = np.unique(cluster * rows.size + kind, return_inverse=True)
+        self._kernel, self._cluster = kernel, cluster
+        self._owner, self._kind = np.divmod(codes, rows.size)
+        self._down = indicator(self._pair, rows.counts[kind] ** -0.5).T.tocsr()
+
+    def _tiles(self) -> Iterator[tuple[slice, Array]]:
+        """Bands of rows along the diagonal, each with the range of columns that it covers."""
+        for start in range(0, len(self._kind), 128):
+            kind, owner = self._kind[start : start + 128], self._owner[start : start + 128]
+            near = slice(*np.searchsorted(self._owner, [owner[0], owner[-1] + 1]))
+            tile = self._kernel.matrix.block(kind, self._kind[near])
+            yield near, tile * (owner[:, None] == self._owner[near])
 
     @cached_property
-    def _pairs(self) -> tuple[Codes, Codes, Codes]:
-        """Each row's pair of kind and cluster, and each pair's kind and cluster, by cluster."""
-        assert self.cluster is not None
-        size = self.kernel.rows.size
-        codes, pair = np.unique(self.cluster * size + self._kind, return_inverse=True)
-        return pair, codes % size, codes // size
+    def _stored(self) -> Matrix | None:
+        if np.square(np.bincount(self._owner)).sum() > STORED:
+            return None
+        bands = [(near.start, sparse.csr_array(tile)) for near, tile in self._tiles()]
+        width = len(self._kind)
+        return sparse.vstack(
+            [
+                sparse.csr_array((b.data, b.indices + start, b.indptr), (b.shape[0], width))
+                for start, b in bands
+            ]
+        )
 
-    def _within_squares(self) -> Array:
-        """Σ_j h_ij² over i's own cluster, from tiles along the diagonal."""
-        pair, kind, cluster = self._pairs
-        counts = self.kernel.rows.counts[kind]
-        shares, sums = np.bincount(pair) / counts, np.empty(len(kind))
-        for start in range(0, len(kind), 256):
-            part = slice(start, start + 256)
-            near = slice(*np.searchsorted(cluster, [cluster[part][0], cluster[part][-1] + 1]))
-            tile = self.kernel.matrix.block(kind[part], kind[near])
-            sums[part] = (tile**2 * (cluster[part, None] == cluster[near])) @ shares[near]
-        return (sums / counts)[pair]
+    def row_squares(self) -> Array:
+        counts = self._kernel.rows.counts[self._kind]
+        shares = np.bincount(self._pair) / counts
+        sums = np.hstack([tile**2 @ shares[near] for near, tile in self._tiles()])
+        return (sums / counts)[self._pair]
+
+    def __matmul__(self, vectors: Array) -> Array:
+        if self._stored is not None:
+            return self._down.T @ (self._stored @ (self._down @ vectors))
+        products = np.zeros((len(self._kind), vectors.shape[1]))
+        for product, vector in zip(products.T, vectors.T, strict=True):
+            summing = self._kernel.rows.down(indicator(self._cluster, vector)).T.tocsr()
+            for left, right, scale in self._kernel.matrix.terms:
+                totals = right.on(summing @ right.rows)
+                for part in chunks(len(product), left.width // 16):
+                    owner = self._owner[part]
+                    sums = totals.take(slice(owner[0], owner[-1] + 1))[owner - owner[0]]
+                    product[part] += scale * (left.take(self._kind[part]) * sums).sum(axis=1)
+        return self._down.T @ products
 
 
 def ridge(basis: Basis, degrees_of_freedom: float) -> tuple[Kernel, Array, float]:

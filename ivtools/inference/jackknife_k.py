@@ -22,7 +22,7 @@ from ivtools.inference.regularised import (
     raw_instruments,
     standard_instruments,
 )
-from ivtools.inference.resampling import Folds, assign_folds, independent_units, progress
+from ivtools.inference.resampling import Folds, assign_folds, progress
 from ivtools.inputs.columns import as_columns, from_polars
 from ivtools.regression import Regression
 
@@ -70,11 +70,7 @@ class JackknifeK(ScannedTest):
         if rho == "constant" and (basis is not None or not constant):
             raise ValueError('rho="constant" has no other basis: drop basis= and constant=.')
         self.rho, self.constant = rho, constant
-        self.units, self.folds = (
-            independent_units(regression),
-            assign_folds(regression, folds, seed),
-        )
-        self.grouped = self.units.max() + 1 < regression.n
+        self.folds = assign_folds(regression, folds, seed)
         self._given_basis = None if basis is None else _given_basis(regression, basis)
         if hat is None:
             key = "ridge hat", standardize
@@ -160,7 +156,7 @@ class JackknifeK(ScannedTest):
     def _standardised_score(self, beta0: Array, stage: FirstStage) -> Array:
         """A vector whose squared length is JK: zero where the variance is singular, as in (2.5)."""
         e, instrument = self.errors(beta0), self.regression.design.controls.residuals(stage.fitted)
-        scores = self._by_unit(instrument * (e * self.inflation)[:, None])
+        scores = self._by_unit(instrument * (self.for_variance @ np.r_[1, -beta0])[:, None])
         lengths = np.linalg.norm(scores, axis=0)
         if lengths.all():
             values, vectors = np.linalg.eigh((scores / lengths).T @ (scores / lengths))
@@ -190,11 +186,16 @@ class JackknifeK(ScannedTest):
         quadratic in t, and its variance is a quartic.
         """
         (centre,), (scale,) = self.regression.units
-        both = np.column_stack([self.errors(np.array([centre])), self.regression.partialled[:, 1]])
-        u, v = (both := both / np.linalg.norm(both, axis=0)).T
+        mixer = np.array([[1, 0], [-centre, 1]])
+        mixer /= np.linalg.norm(self.regression.partialled @ mixer, axis=0)
+        both = self.regression.partialled @ mixer
         Hu, Hv = self.regression.design.controls.residuals(self.hat @ both).T
-        terms = np.column_stack([u * Hv, u * Hu - v * Hv, -v * Hu])
-        score, scores = terms.sum(axis=0), self._by_unit(terms * self.inflation[:, None])
+
+        def terms(u: Array, v: Array) -> Array:
+            return np.column_stack([u * Hv, u * Hu - v * Hv, -v * Hu])
+
+        score = terms(*both.T).sum(axis=0)
+        scores = self._by_unit(terms(*(self.for_variance @ mixer).T))
         variance = np.bincount(np.add.outer(range(3), range(3)).flat, (scores.T @ scores).flat)
         boundary = polysub(polymul(score, score), special.chdtri(1, 1 - self.level) * variance)
         return centre + scale * roots(score), centre + scale * roots(boundary)

@@ -9,8 +9,9 @@ import numpy as np
 from ivtools._types import Array, Bounds, Codes
 from ivtools.algebra.basis import Basis
 from ivtools.algebra.clusters import ClusterForms
+from ivtools.algebra.hat import ClusterBlocks
 from ivtools.inference.procedure import Procedure
-from ivtools.inference.resampling import progress
+from ivtools.inference.resampling import independent_units, progress
 from ivtools.regression import Regression
 
 T = TypeVar("T")
@@ -64,20 +65,43 @@ class ScannedTest(Procedure):
 
     def __init__(self, regression: Regression, level: float, many_controls: bool) -> None:
         super().__init__(regression, level)
-        design, clustered = regression.design, regression.sample.cluster is not None
-        self.corrected = many_controls and not clustered
-        self.inflation = np.ones(regression.n)  # of each residual, where it stands for a variance
-        if self.corrected:
-            self.inflation = np.maximum(1 - design.controls.diagonal, 1e-8) ** -0.5
-        elif (lost := design.once("lost", lambda: lost_variance(regression))) > NOTICEABLE_LOSS:
+        design, self.units = regression.design, independent_units(regression)
+        self.grouped = bool(self.units.max() + 1 < regression.n)
+        self.corrected = many_controls
+        lost = design.once("lost variance", lambda: lost_variance(regression))
+        if lost > NOTICEABLE_LOSS and (self.grouped or not many_controls):
             remedy = "Pass many_controls=True."
-            if clustered:
+            if self.grouped:
                 remedy = "They cross clusters: choose clusters that contain them, or use fewer."
             self.cautions.add(
                 f"Partialling out {design.controls.rank:,} controls hides about {lost:.0%} of the "
-                f"variance of the scores, so true values are rejected too often. {remedy}"
+                f"variance of the scores, so true values may be rejected too often. {remedy}"
             )
         self._range: Bounds = (-np.inf, np.inf)
+
+    @property
+    def for_variance(self) -> Array:
+        """[y, x] net of the controls, and if `corrected` times (I − (H_W)_gg)^(−1/2).
+
+        That undoes what partialling takes from independent errors of equal variance (HC2, CR2).
+        """
+        regression = self.regression
+        return (
+            regression.once("enlarged", self._enlarged) if self.corrected else regression.partialled
+        )
+
+    def _enlarged(self) -> Array:
+        design, data = self.regression.design, self.regression.partialled
+        if not self.grouped or design.controls.rank == 0:
+            return data / np.sqrt(np.maximum(1 - design.controls.diagonal, 1e-8))[:, None]
+        blocks = design.once("control blocks", lambda: ClusterBlocks(design.controls, self.units))
+        term, total, lengths = data, data.copy(), np.linalg.norm(data, axis=0)
+        for k in range(1, 50):  # the binomial series; slow only where controls cross clusters
+            term = (blocks @ term) * (1 - 0.5 / k)
+            total += term
+            if (np.linalg.norm(term, axis=0) < 1e-9 * lengths).all():
+                break
+        return total
 
     def errors(self, beta0: Array) -> Array:
         """y − xβ₀, net of the controls."""

@@ -4,7 +4,7 @@ from typing import get_args
 
 import numpy as np
 
-from ivtools._types import Array, Codes
+from ivtools._types import Array
 from ivtools.algebra.memory import require_memory
 from ivtools.algebra.rows import indicator
 from ivtools.errors import check_choice
@@ -14,7 +14,6 @@ from ivtools.inference.resampling import (
     SCORES,
     Multipliers,
     check_whole,
-    independent_units,
     normal_draws,
     quantile_rank,
 )
@@ -25,8 +24,8 @@ class SupScore(ScannedTest):
     """S = max_l |z_l′e|/‖z_l‖ against its multiplier bootstrap (his equation 4.2).
 
     z and e are net of the controls. A draw multiplies each e_i by a standard normal. With clusters
-    (our version) it multiplies each cluster by a random sign, as normals are then conservative.
-    `multipliers` overrides the choice. The scores are linear in β₀: one bootstrap serves them all.
+    (our version) it multiplies each cluster's leverage-corrected residuals by a random sign, as
+    normals are then conservative. The scores are linear in β₀: one bootstrap serves them all.
     """
 
     points = 100
@@ -44,20 +43,20 @@ class SupScore(ScannedTest):
         super().__init__(regression, level, many_controls)
         check_whole("seed", seed, 0)
         self._rank = quantile_rank(draws, level)
-        units = independent_units(regression)
+        self.corrected = many_controls or self.grouped
         if multipliers is None:
-            multipliers = "sign" if units.max() + 1 < regression.n else "normal"
+            multipliers = "sign" if self.grouped else "normal"
         check_choice("multipliers", multipliers, get_args(Multipliers))
         basis, self._places = standard_instruments(regression)
         self._scores = basis.against(basis.rows.down(regression.partialled))
         key = "sup-score draws", draws, multipliers, seed, self.corrected
-        self._draws = regression.once(key, lambda: self._bootstrap(units, draws, multipliers, seed))
+        self._draws = regression.once(key, lambda: self._bootstrap(draws, multipliers, seed))
         self.details = {"draws": draws, "multipliers": multipliers}
 
-    def _bootstrap(self, units: Codes, draws: int, kind: Multipliers, seed: int) -> Array:
+    def _bootstrap(self, draws: int, kind: Multipliers, seed: int) -> Array:
         """The scores of y and of each x, by variable, instrument and draw."""
-        basis = standard_instruments(self.regression)[0]
-        data = self.regression.partialled.T * self.inflation
+        basis, units = standard_instruments(self.regression)[0], self.units
+        data = self.for_variance.T
         require_memory(
             (2 * len(data) + 1) * basis.width * draws, "The sup-score bootstrap", "Use fewer draws"
         )

@@ -90,11 +90,12 @@ class ConfidenceRegion(Shown):
             ax.contourf(*self.axes, self.margins.T, levels=[-2e9, 0], colors=[hue], alpha=0.3)
         if self.accepted.any() and not self.accepted.all():
             ax.contour(*self.axes, self.margins.T, levels=[0], colors=[hue], linewidths=1.4)
-        bar: dict[str, Any] = {"color": hue, "linewidth": 6, "solid_capstyle": "butt"}
+        bar: dict[str, Any] = {"color": hue, "linewidth": 3, "solid_capstyle": "butt"}
+        place = [0.01 + 0.015 * len(ax.patches)] * 2  # clear of earlier regions' bars
         for piece in self.projection(self.names[0]).intervals:
-            ax.plot(piece, [0, 0], transform=ax.get_xaxis_transform(), **bar)
+            ax.plot(piece, place, transform=ax.get_xaxis_transform(), **bar)
         for piece in self.projection(self.names[1]).intervals:
-            ax.plot([0, 0], piece, transform=ax.get_yaxis_transform(), **bar)
+            ax.plot(place, piece, transform=ax.get_yaxis_transform(), **bar)
         ax.fill([], [], color=hue, alpha=0.4, label=title + " (cut off)" * self.touches_bounds)
         ax.set(xlim=self.bounds[0], ylim=self.bounds[1])
         ax.set_xlabel(self.names[0], parse_math=False)

@@ -68,7 +68,10 @@ class Dense:
         hat = ridge_hat(self.Z if standardize else self.M @ self.raw) if hat is None else hat
         self.H, others = hat * (1 - same), same - np.eye(n)
         self.neighbours = [others / np.maximum(others.sum(axis=1), 1)[:, None], hat * others]
-        self.inflation = np.diag(self.M) ** -0.5 if many_controls else 1
+        self.enlarge = np.eye(n)
+        if many_controls:
+            values, vectors = np.linalg.eigh(self.M * same)
+            self.enlarge = vectors / np.sqrt(np.where(values > 1e-9, values, np.inf)) @ vectors.T
 
     def r(self, beta0, folds, rho="lasso", constant=True, basis=None):
         e = self.y - self.x @ beta0
@@ -86,13 +89,13 @@ class Dense:
     def jackknife_k(self, beta0, r):
         """Equation 2.5, with the controls of appendix E."""
         e, first_stage = self.y - self.x @ beta0, self.M @ self.H @ r
-        scores = self.members.T @ (first_stage * (e * self.inflation)[:, None])
+        scores = self.members.T @ (first_stage * (self.enlarge @ e)[:, None])
         return e @ first_stage @ np.linalg.inv(scores.T @ scores) @ first_stage.T @ e
 
     def sup_score(self, beta0, normals):
         """Equation 4.2, and its bootstrap draws."""
         e = self.y - self.x @ beta0
-        draws = self.Z.T @ (self.members @ normals * (e * self.inflation)[:, None])
+        draws = self.Z.T @ (self.members @ normals * (self.enlarge @ e)[:, None])
         return np.abs(self.Z.T @ e).max(), np.abs(draws).max(axis=0)
 
     def conditioning(self, r, normals):
