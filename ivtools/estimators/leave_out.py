@@ -90,7 +90,7 @@ def _check_levels(method: str, regression: Regression, instrument: Array, notes:
     net, bread = solve(instrument, regression.partialled)
     cov = bread @ meat(regression, instrument, errors_at(regression.partialled, net), "robust")
     gaps = np.abs(solve(instrument, regression.data)[0] - net) / np.diagonal(cov @ bread.T) ** 0.5
-    if gaps.max() > 1:
+    if gaps.max() > 0.25:
         notes.append(
             f"{method!r} depends on the levels of y and x, and on what the controls explain of "
             f"them. Here that moves it by {gaps.max():.2g} robust standard errors. Centre y and x, "
