@@ -73,3 +73,13 @@ def test_real_designs(request, data, formula, cluster, options):
     assert report.options == options and "not computed" not in text(report)
     jive = report.estimates.loc["jive", "estimate"]
     assert report.sets[report.recommended].is_bounded and jive in report.sets[report.recommended]
+
+
+def test_the_verdict_owns_up_to_fixed_effects_that_cross_clusters():
+    rows = np.arange(600)
+    sample = draw(n=600, k=40)
+    assert (
+        "CAUTION" not in sample.model(fixed_effects=rows // 3, cluster=rows // 6).report().notes[0]
+    )
+    crossed = sample.model(fixed_effects=rows % 200, cluster=rows // 6).report()
+    assert "CAUTION" in crossed.notes[0] and "cross clusters" in text(crossed)

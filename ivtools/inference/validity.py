@@ -63,7 +63,7 @@ def partialling_matters(regression: Regression) -> bool:
 
 def design_cautions(regression: Regression) -> list[str]:
     """What every method should say about this design."""
-    cautions = _cluster_cautions(regression)
+    cautions = cluster_cautions(regression)
     if faint := regression.design.controls.faint:
         cautions.append(
             f"{faint} control(s) were dropped as almost, but not exactly, collinear. If they are "
@@ -72,7 +72,7 @@ def design_cautions(regression: Regression) -> list[str]:
     return cautions
 
 
-def _cluster_cautions(regression: Regression) -> list[str]:
+def cluster_cautions(regression: Regression) -> list[str]:
     """Too few clusters, or one that dominates."""
     cluster = regression.sample.cluster
     if cluster is None:

@@ -5,7 +5,11 @@ A choice that does not look at the outcome cannot distort the chosen test's size
 
 from typing import Any, NamedTuple
 
-from ivtools.inference.validity import partialling_matters
+from ivtools.inference.validity import (
+    NOTICEABLE_LEVERAGE,
+    cluster_cautions,
+    partialling_matters,
+)
 from ivtools.regression import Regression
 
 Calls = dict[str, dict[str, Any]]  # each method with its options
@@ -15,7 +19,7 @@ class Plan(NamedTuple):
     estimators: Calls
     tests: Calls  # the recommended one first
     reason: str
-    many_controls: bool = False
+    many_controls: bool
 
     @property
     def recommended(self) -> str:
@@ -23,33 +27,32 @@ class Plan(NamedTuple):
 
 
 def plan(regression: Regression) -> Plan:
-    design = regression.design
-    p = design.controls.rank
+    p, wide = regression.design.controls.rank, regression.design.residual_df <= 0
     clustered = regression.sample.cluster is not None
-    if design.residual_df <= 0:
-        reason = "With as many instruments as rows, only tests with a regularised first stage work."
-        return Plan({"ols": {}, "post_lasso": {}}, {"jackknife_k": {}, "sup_score": {}}, reason)
-
-    many = not clustered and partialling_matters(regression)
+    distorted = p > NOTICEABLE_LEVERAGE * regression.n if wide else partialling_matters(regression)
+    many = distorted and not clustered
     shared = {"many_controls": True} if many else {}
-    estimators: Calls = {"ols": {}, "2sls": {}, "liml": {}}
-    if regression.n_endogenous == 1:
-        estimators["jive"] = shared
-    estimators |= {"cjive": {}} if clustered else {"ujive": {}}
 
-    if regression.n_endogenous > 1:
+    estimators: Calls = {"ols": {}, "2sls": {}, "liml": {}}
+    leave_out: Calls = {"cjive": {}} if clustered else {"ujive": {}}
+    if wide:
+        estimators, tests = {"ols": {}, "post_lasso": {}}, ["jackknife_k", "sup_score"]
+        reason = "With as many instruments as rows, the first stage must be regularised."
+    elif regression.n_endogenous > 1:
+        estimators, tests = estimators | leave_out, ["jackknife_k"]
         reason = "It is the test for several regressors that allows many weak instruments."
-        return Plan(estimators, {"jackknife_k": {}}, reason)
-    tests: Calls = dict.fromkeys(["jackknife_lm", "clc", "jackknife_ar", "two_step"], shared)
-    reason = (
-        "It keeps its level however weak the instruments are, also under heteroskedasticity, and "
-        "it is about as short as JIVE's interval when they are strong."
-    )
-    if many:
-        reason += (
-            f" With {p:,} controls the published jackknife tests would be off, so all are in their"
-            " many-controls form."
+    else:
+        estimators |= {"jive": shared} | leave_out
+        tests = ["jackknife_lm", "clc", "jackknife_ar", "two_step"]
+        reason = (
+            "It allows heteroskedasticity and instruments of any strength, and it is about as "
+            "short as JIVE's interval when they are strong."
         )
+    if many:
+        reason += f" With {p:,} controls the published tests would reject too often, so all are in"
+        reason += " their many-controls form."
     if clustered:
         reason += " All tests compare rows across clusters only."
-    return Plan(estimators, tests, reason, many)
+    if clustered and ((distorted and not wide) or cluster_cautions(regression)):
+        reason += " CAUTION: with these clusters no set here is sure to hold its level; see below."
+    return Plan(estimators, dict.fromkeys(tests, shared), reason, many)
