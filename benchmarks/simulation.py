@@ -1,48 +1,53 @@
-"""The runner's throughput on one and two workers, and the cost of a replication.
+"""The runner on Chao, Swanson and Woutersen's design, with all seven estimators.
 
-The design is Chao, Swanson and Woutersen's, with all seven estimators. The peer is a plain loop.
+The peer is a plain loop. Workers are started before the clock is.
 """
 
-import time
 import warnings
 
 from threadpoolctl import threadpool_limits
 
+from benchmarks.harness import case
 from ivtools import IVWarning
 from ivtools.simulation import STUDIES, designs, generator, run
 
 DESIGN = designs.Panel(r2=0.1)
 ESTIMATORS = STUDIES["chao_tables"].methods["estimators"]
 REPLICATIONS = 600
+TITLE = f"Simulation, {REPLICATIONS} replications of seven estimators"
 
 
-def runner(replications: int, n_jobs: int) -> None:
-    settings = {"beta0": 0, "seed": 0, "progress": False}
-    run(DESIGN, estimators=ESTIMATORS, replications=replications, n_jobs=n_jobs, **settings)
+def _runner(n_jobs):
+    def work(replications=REPLICATIONS):
+        settings = {"beta0": 0, "seed": 0, "n_jobs": n_jobs, "progress": False}
+        results = run(DESIGN, estimators=ESTIMATORS, replications=replications, **settings)
+        return results.groupby("method")["estimate"].sum()[ESTIMATORS].tolist()
 
-
-def plain_loop(replications: int, n_jobs: int) -> None:
-    with threadpool_limits(1):
-        for replication in range(replications):
-            model = DESIGN(generator(0, replication))
-            for estimator in ESTIMATORS:
-                model.fit(estimator)
-
-
-def milliseconds(work, n_jobs: int) -> float:
-    work(20, n_jobs)  # starts the workers and loads the modules
-    start = time.perf_counter()
-    work(REPLICATIONS, n_jobs)
-    return (time.perf_counter() - start) / REPLICATIONS * 1000
-
-
-def main() -> None:
     warnings.simplefilter("ignore", IVWarning)
-    loop, one, two = milliseconds(plain_loop, 1), milliseconds(runner, 1), milliseconds(runner, 2)
-    print(f"Plain loop   {loop:6.1f} ms per replication")
-    print(f"One worker   {one:6.1f} ms per replication (target: at most 100)")
-    print(f"Two workers  {two:6.1f} ms per replication: {one / two:.2f} times (target: 1.7)")
+    work(40)
+    return work
 
 
-if __name__ == "__main__":
-    main()
+@case(f"{TITLE}: a plain loop")
+def simulation_loop():
+    def work():
+        totals = [0.0] * len(ESTIMATORS)
+        for replication in range(REPLICATIONS):
+            model = DESIGN(generator(0, replication))
+            for position, estimator in enumerate(ESTIMATORS):
+                totals[position] += model.fit(estimator).params.iloc[0]
+        return totals
+
+    warnings.simplefilter("ignore", IVWarning)
+    threadpool_limits(1)
+    return work
+
+
+@case(f"{TITLE}: one worker", seconds=0.1 * REPLICATIONS, versus="simulation_loop", agrees=1e-9)
+def simulation_one_worker():
+    return _runner(1)
+
+
+@case(f"{TITLE}: two workers", versus="simulation_one_worker", ratio=1 / 1.7, agrees=1e-12)
+def simulation_two_workers():
+    return _runner(2)

@@ -1,4 +1,4 @@
-"""Ayyar, Matsushita and Otsu's Table 1 and Figure 1, by quadrature: nothing here is random."""
+"""Ayyar, Matsushita and Otsu's Table 1, by quadrature: nothing here is random."""
 
 import math
 

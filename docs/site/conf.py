@@ -58,7 +58,7 @@ def complete(app, name, source):
 
 
 def _entry(name, method):
-    build = methods.load(method.build)
+    build = method.build
     options = [
         f"`{each.name}={each.default!r}`"
         for each in inspect.signature(build).parameters.values()
@@ -75,7 +75,7 @@ def _entry(name, method):
         f"\n{title}\n{'-' * len(title)}\n\n{_escaped(inspect.getdoc(build) or '')}\n\n"
         f":Options: {', '.join(options) or 'none'}\n"
         f":Handles: {', '.join(each for each, able in abilities.items() if able)}\n"
-        f":Source: `ivtools.{method.build.replace(':', '.')}`\n"
+        f":Source: `{build.__module__}.{build.__name__}`\n"
     )
 
 

@@ -73,6 +73,16 @@ _LASSO = _named("jackknife_k", "sup_score", "jackknife_ar") | {
     "jackknife_lm": ("jackknife_lm", _STANDARD),
     "thresholding_75": ("thresholding", {"quantile": 0.75}),
 }
+_CENSUS_METHODS = {
+    "tests": {
+        "jackknife_ar": "jackknife_ar",
+        "two_step": ("two_step", {"form": "nominal"}),
+    },
+    "estimators": ["ols", "2sls", "liml", "jive"],
+    "sets": ["jackknife_ar"],
+    "diagnostics": _named("first_stage_f", "f_tilde", "n_instruments")
+    | {"pretest": _passes_pretest},
+}
 _LIMIT_DELTAS = _grid(0.5, 1, 1.5, 2, 3, 4, 6)
 _AYYAR_DELTAS = _grid(0.25, 0.5, 0.75, 1, 1.5, 2, 3)
 
@@ -89,16 +99,13 @@ STUDIES = {
         "Mikusheva and Sun, Tables 2 to 4",
         designs.CalibratedCensus,
         {"n": [4923, 3209, 1599]},
-        {
-            "tests": {
-                "jackknife_ar": "jackknife_ar",
-                "two_step": ("two_step", {"form": "nominal"}),
-            },
-            "estimators": ["ols", "2sls", "liml", "jive"],
-            "sets": ["jackknife_ar"],
-            "diagnostics": _named("first_stage_f", "f_tilde", "n_instruments")
-            | {"pretest": _passes_pretest},
-        },
+        _CENSUS_METHODS,
+    ),
+    "mikusheva_sun_rescaled": Study(
+        "Mikusheva and Sun, Tables 2 to 4, with the first stage scaled to their mean F̃",
+        designs.CalibratedCensus,
+        {"signal": [0.77], "n": [4923, 3209, 1599]},
+        _CENSUS_METHODS,
     ),
     "lim_limit": Study(
         "Lim, Wang and Zhang, Figures 1 to 4: the limit experiment",
@@ -111,7 +118,7 @@ STUDIES = {
     "lim_calibrated": Study(
         "Lim, Wang and Zhang, Figures 5 to 8: designs calibrated to the census",
         designs.CalibratedCensus,
-        {"dgp": [1, 2], "n": [1648, 3296, 4943]},
+        {"signal": [0.77], "dgp": [1, 2], "n": [1648, 3296, 4943]},
         {
             "tests": _JACKKNIFE
             | {"jackknife_lm_standard": ("jackknife_lm", _STANDARD), "two_step": "two_step"}

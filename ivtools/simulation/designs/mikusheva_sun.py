@@ -61,10 +61,14 @@ class CalibratedCensus:
     et al.'s second design: κ = 2.7 and s = ⌊Poisson(2μ)/2⌋. The `n` men, chosen once by `sample`,
     and their instruments stay fixed. An instrument that covers fewer than five of them is left out.
     `simulated` calibrates to `datasets.simulated_census` instead, and needs no download.
+
+    `signal` multiplies the variation in γ′Z. As the papers describe it, the first stage is stronger
+    than the one they report; 0.77 gives Mikusheva and Sun's mean F̃ at all three sample sizes.
     """
 
     n: int = 4923
     dgp: int = 1
+    signal: float = 1.0
     beta: float = 0.1
     sample: int = 0
     simulated: bool = False
@@ -72,11 +76,13 @@ class CalibratedCensus:
     def __post_init__(self) -> None:
         check_choice("dgp", self.dgp, [1, 2])
         check_count("n", self.n, least=200)
+        check_range("signal", self.signal, 0)
         # Calibrate here: missing data then fails once, and workers need no copy of the census.
         self._men  # noqa: B018
 
     def __call__(self, rng: np.random.Generator) -> Model:
         schooling, wage, omega = self._men[["schooling", "wage", "omega"]].to_numpy().T
+        schooling = schooling.mean() + self.signal * (schooling - schooling.mean())
         nu, epsilon = rng.standard_normal((2, self.n))
         mu = np.maximum(1, schooling + (1.7 if self.dgp == 1 else 2.7) * nu)
         x = (rng.poisson(mu) if self.dgp == 1 else rng.poisson(2 * mu) // 2).astype(float)
