@@ -1,6 +1,7 @@
 """A sample with its design: the quantities that estimators and tests share."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -29,13 +30,19 @@ class Regression(Memory):
         """[y, x]."""
         return np.column_stack([self.sample.y, self.sample.x]) * self.design.root_weights[:, None]
 
-    @cached_property
+    @property
     def partialled(self) -> Array:
         """M_W [y, x]."""
+        return self._partialled_and_triangle[0]
+
+    @cached_property
+    def _partialled_and_triangle(self) -> tuple[Array, Array]:
+        """The triangle is R of the QR factors, with y moved to the last column."""
         partialled = self.design.controls.residuals(self.data)
         lengths = np.linalg.norm(self.data, axis=0)
         order = [*range(1, self.n_endogenous + 1), 0]
-        new = np.abs(np.linalg.qr(partialled[:, order], "r").diagonal())
+        triangle: Any = np.linalg.qr(partialled[:, order], "r")
+        new = np.abs(triangle.diagonal())
         for position, column in enumerate(order):
             if position >= len(new) or new[position] <= EXACT * lengths[column]:
                 name = [self.sample.y_name, *self.sample.x_names][column]
@@ -44,7 +51,7 @@ class Regression(Memory):
                     f"{name!r} has no variation of its own: it is constant, or collinear with the "
                     f"controls{others if column else ' and the endogenous regressors'}."
                 )
-        return partialled
+        return partialled, triangle
 
     @cached_property
     def projected(self) -> Array:
@@ -62,10 +69,9 @@ class Regression(Memory):
 
         They are the OLS estimate, and the ratio of the length of its residual to each regressor's.
         """
-        y, x = self.partialled[:, 0], self.partialled[:, 1:]
-        lengths = np.linalg.norm(x, axis=0)
-        centre = np.linalg.lstsq(x / lengths, y)[0] / lengths
-        return centre, np.linalg.norm(y - x @ centre) / lengths
+        R = self._partialled_and_triangle[1]
+        centre: Any = np.linalg.solve(R[:-1, :-1], R[:-1, -1])
+        return centre, abs(R[-1, -1]) / np.linalg.norm(R[:, :-1], axis=0)
 
     def check_identified(self) -> None:
         """Refuse a model whose instruments cannot identify β, whatever their strength."""

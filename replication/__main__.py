@@ -10,13 +10,14 @@ from ivtools.errors import check_choice
 from ivtools.simulation import STUDIES, replicate
 from ivtools.simulation.plan import Call, make_plan
 from ivtools.simulation.store import write_atomically
+from replication import common, critical_values, standard_errors
 
 ROOT = Path(__file__).resolve().parent.parent
 QUICK = 5
 
 
 def main() -> None:
-    names = [*STUDIES, "ayyar_critical_values", "common", "page"]
+    names = [*STUDIES, "ayyar_critical_values", *common.STUDIES, "standard_errors", "page"]
     parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)} (default: all)")
     size = parser.add_mutually_exclusive_group()
@@ -48,18 +49,17 @@ def main() -> None:
 
 
 def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Path) -> None:
-    if name == "common":
-        from replication import common
-
-        common.run(replications, n_jobs, store, out)
-        return
-    if name == "ayyar_critical_values":
-        from replication.critical_values import critical_values
-
-        table, settings = critical_values(), {"title": "Ayyar, Matsushita and Otsu, Table 1"}
+    if name in common.STUDIES:
+        table, settings = common.run(name, replications, n_jobs, store)
+    elif name == "standard_errors":
+        table, settings = standard_errors.run(replications or 1000)
+    elif name == "ayyar_critical_values":
+        table, settings = critical_values.run(), {"title": "Ayyar, Matsushita and Otsu, Table 1"}
     else:
         table = replicate(name, replications, n_jobs=n_jobs, store=store)
         settings = settings_of(name, int(table["replications"].max()))
+    count = f" --replications {replications}" if replications else ""
+    settings["command"] = f"python -m replication {name}{count}"
     settings["versions"] = {each: version(each) for each in ("ivtools", "numpy", "scipy")}
     text = table.to_csv(index=False, float_format="%.5g", lineterminator="\n")
     write_atomically(out / f"{name}.csv", text.encode())
@@ -75,7 +75,6 @@ def settings_of(name: str, replications: int) -> dict:
     calls = plan.tests | plan.estimators | plan.diagnostics
     return {
         "title": study.title,
-        "command": f"python -m replication {name} --replications {replications}",
         "replications": replications,
         "seed": plan.seed,
         "level": plan.level,

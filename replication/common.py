@@ -1,9 +1,9 @@
 """Our own evidence, on `designs.Common`: the variants' size, and all tests side by side."""
 
-import json
 import warnings
 import zlib
 from collections.abc import Iterator
+from dataclasses import asdict
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from scipy import special
 
 from ivtools import IVWarning, Model, TestResult, methods, simulation
 from ivtools.reporting.plan import plan
-from ivtools.simulation.designs.common import Common
+from ivtools.simulation.designs import Common
 
 LASSO = ["jackknife_k", "sup_score", "thresholding"]
 QUICK = ["jackknife_ar", "jackknife_lm", "orthogonal_lm", "two_step"]
@@ -60,7 +60,8 @@ def variants() -> Iterator[Batch]:
 
 def limits() -> Iterator[Batch]:
     """Where the variants are expected to miss, to see that they warn there."""
-    structures = [{"cluster": 60}, {"cluster": 20, "cell": 20}, {"cluster": 24, "unequal": True}]
+    structures: list[dict[str, Any]] = [{"cluster": size} for size in (60, 30, 20, 12)]
+    structures += [{"cluster": size, "unequal": True} for size in (24, 15, 12)]
     structures += [{"cluster": 6, "cell": cell, "crossed": True} for cell in (3, 20, 100)]
     for structure, kind in product(structures, ["continuous", "dummy"]):
         yield structure | {"instruments": kind}, with_options(QUICK[:2]), 2000, [0.0]
@@ -79,10 +80,11 @@ def prices() -> Iterator[Batch]:
 def comparison() -> Iterator[Batch]:
     """Every test that runs on each design; one feature changes at a time."""
     changes: list[dict[str, Any]] = [{"strength": value} for value in (0.0, 3.0, 10.0)]
-    changes += [{"k": value} for value in (3, 150, 300, 800)]
-    changes += [{"heteroskedastic": False}, {"instruments": "dummy"}, {"cell": 3}, {"cluster": 4}]
-    changes += [{"endogeneity": 0.95, "heteroskedastic": False, "strength": s} for s in (0.0, 3.0)]
-    for settings in changes:
+    changes += [{"k": value} for value in (3, 100, 250)]
+    changes += [{"heteroskedastic": False}, {"instruments": "dummy"}, {"cell": 4}, {"cluster": 4}]
+    changes += [{"endogeneity": 0.95, "strength": 0.0}]
+    for change in changes:
+        settings = {"n": 200, "k": 30} | change
         regression = Common(**settings)(np.random.default_rng(0))._regression
         able = [n for n, each in methods.TESTS.items() if not methods.obstacle(regression, each)]
         tests: dict[str, Any] = {name: name for name in able if name != "wald"}
@@ -97,34 +99,33 @@ def comparison() -> Iterator[Batch]:
             yield settings, tests, 500, DELTAS
 
 
-STUDIES = {"variants": variants, "limits": limits, "prices": prices, "comparison": comparison}
+STUDIES = {f"common_{each.__name__}": each for each in (variants, limits, prices, comparison)}
 
 
 def run(
-    replications: int | None, n_jobs: int, store: Path, out: Path, names: Any = STUDIES
-) -> None:
-    for name in names:
-        tables, record = [], []
-        for settings, tests, count, deltas in STUDIES[name]():
-            design, count = Common(**settings), replications or count
-            label = ",".join(f"{key}={value}" for key, value in settings.items())
-            seed = zlib.crc32(label.encode())
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", IVWarning)  # failures are counted in the table
-                results = simulation.run(
-                    design,
-                    tests=tests,
-                    beta0=[0 - delta for delta in deltas],
-                    replications=count,
-                    seed=seed,
-                    n_jobs=n_jobs,
-                    store=store / name / f"{label},{next(iter(tests))},{len(deltas)}",
-                )
-            summary = simulation.summarize(results, design.beta).assign(design=label, **settings)
-            kept = ["method", "replications", "failed", "warned", "rejection", "rejection_se"]
-            tables.append(summary[["design", *kept, *settings]].assign(delta=0 - summary.beta0))
-            record.append({"design": label, "seed": seed, "replications": count})
-        table = pd.concat(tables, ignore_index=True)
-        table.to_csv(out / f"common_{name}.csv", index=False, float_format="%.4g")
-        settings = {"command": "python -m replication common", "defaults": repr(Common())}
-        (out / f"common_{name}.json").write_text(json.dumps(settings | {"runs": record}) + "\n")
+    name: str, replications: int | None, n_jobs: int, store: Path
+) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """A study's table, and its settings."""
+    tables, seeds = [], {}
+    for settings, tests, count, deltas in STUDIES[name]():
+        design = Common(**settings)
+        label = ",".join(f"{key}={value}" for key, value in settings.items())
+        seeds[label] = zlib.crc32(label.encode())
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", IVWarning)  # failures are counted in the table
+            results = simulation.run(
+                design,
+                tests=tests,
+                beta0=[0 - delta for delta in deltas],
+                replications=replications or count,
+                seed=seeds[label],
+                n_jobs=n_jobs,
+                store=store / f"{label},{next(iter(tests))},{len(deltas)}",
+            )
+        summary = simulation.summarize(results, design.beta)
+        summary = summary.assign(design=label, delta=0 - summary.beta0, **asdict(design))
+        tables.append(summary)
+    table = pd.concat(tables, ignore_index=True)
+    varied = [key for key in asdict(Common()) if table[key].nunique() > 1]
+    kept = ["method", "delta", "replications", "failed", "warned", "rejection", "rejection_se"]
+    return table[["design", *varied, *kept]], {"defaults": repr(Common()), "seeds": seeds}

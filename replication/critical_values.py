@@ -9,7 +9,7 @@ from ivtools.inference.mclr import critical_value
 N = 100
 
 
-def critical_values() -> pd.DataFrame:
+def run() -> pd.DataFrame:
     rows = [
         {"n": N, "k": k, "tau": tau, "method": method, "value": critical_value(tau, k, m)}
         for k in (1, 2, 3, 4, 5, 10, 20, 50)

@@ -1,12 +1,10 @@
 """Coverage of the estimators' 95% intervals, and size of the 5% over-identification tests.
 
-Run `python -m replication.standard_errors`. Each design is drawn once, and its errors many times.
+Each design is drawn once, and its errors many times.
 """
 
-import argparse
 import warnings
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ import pandas as pd
 import ivtools
 from ivtools.errors import IVWarning
 
-OUT = Path(__file__).resolve().parent.parent / "data" / "standard_errors.csv"
 N, K, CONCENTRATION, BETA = 900, 60, 150, 1.0
 DESIGNS = ("skewed", "heteroskedastic", "small_cells", "heterogeneous", "clustered")
 
@@ -84,17 +81,8 @@ def simulate(name: str, replications: int) -> list[dict[str, Any]]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--out", type=Path, default=OUT)
-    args = parser.parse_args()
-    warnings.simplefilter("ignore", IVWarning)  # some designs break an estimator on purpose
-    table = pd.DataFrame([row for name in DESIGNS for row in simulate(name, args.replications)])
-    table.to_csv(args.out, index=False)
-    wide = table.pivot(index=["measure", "method", "se"], columns="design", values="share")
-    print((100 * wide[list(DESIGNS)]).to_string(float_format="{:.1f}".format, na_rep=""))
-
-
-if __name__ == "__main__":
-    main()
+def run(replications: int) -> tuple[pd.DataFrame, dict[str, Any]]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", IVWarning)  # some designs break an estimator on purpose
+        table = pd.DataFrame([row for name in DESIGNS for row in simulate(name, replications)])
+    return table, {"n": N, "k": K, "concentration": CONCENTRATION, "beta": BETA}

@@ -18,7 +18,7 @@ def text(report):
         ({}, "jackknife_lm", {}),
         ({"n": 300, "cells": 100}, "jackknife_lm", {"many_controls": True}),
         ({"n": 300, "clusters": 100}, "jackknife_lm", {}),
-        ({"n": 30, "k": 30}, "jackknife_k", {}),
+        ({"n": 30, "k": 30}, "jackknife_k", {"many_controls": True}),  # a tenth are controls
     ],
 )
 def test_the_recommendation_follows_the_design_and_not_the_outcomes(design, recommended, options):

@@ -1,6 +1,6 @@
 """Sums over pairs of clusters: the blocks A_gh of a kernel with g ≠ h."""
 
-from itertools import product
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class ClusterForms:
     def within(self) -> Array:
         """The array of a_g′ A_gg b_g, indexed by g, a and b."""
         within = np.empty((self.count, self.width, self.width))
-        for a, b in zip(*np.triu_indices(self.width), strict=True):
+        for a, b in combinations_with_replacement(range(self.width), 2):
             within[:, a, b] = within[:, b, a] = self._form(a, b).diagonal()
         return within
 

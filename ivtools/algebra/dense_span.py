@@ -1,6 +1,6 @@
 """What dense columns add to a span, with a numerical rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -84,8 +84,12 @@ def _whitener(columns: Array, fits: list[_Fit]) -> Array | None:
     lengths = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
     for fit in fits:
         gram -= fit.sums.T @ fit.coefficients
-    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
-    return vectors / np.sqrt(values) / lengths[:, None] if values[0] > 1e-3 else None
+    gram /= lengths * lengths[:, None]
+    try:
+        np.linalg.cholesky(gram - 1e-3 * np.eye(width))  # fails if an eigenvalue is below that
+    except np.linalg.LinAlgError:
+        return None
+    return np.linalg.inv(np.linalg.cholesky(gram)).T / lengths[:, None]
 
 
 def _revealing_basis(
@@ -101,7 +105,8 @@ def _revealing_basis(
     residuals = np.compress(alive, residuals, axis=1)
     residuals /= noise[alive]
     size, width = residuals.shape
-    triangle, step = residuals[:0], max(2048, 8 * width)
+    triangle: Any = residuals[:0]
+    step = max(2048, 8 * width)
     for start in range(0, size, step):
         triangle = np.linalg.qr(np.vstack([triangle, residuals[start : start + step]]), "r")
     _, singular, directions = np.linalg.svd(triangle, full_matrices=False)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import cached_property, reduce
-from operator import matmul
+from operator import iadd, matmul
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ivtools._types import Array, Matrix
+from ivtools._types import Array, Mask, Matrix
 from ivtools.algebra.blocks import chunks, each
 
 
@@ -37,12 +37,12 @@ def weighted_gram(left: Matrix, right: Matrix, weights: Array) -> Matrix:
         if left is not right:
             return scale_rows(left[part], weights[part]).T @ right[part]
         # Two symmetric products, one for each sign, cost half of a general one.
-        negative = weights[part] < 0
-        order = np.argsort(negative, kind="stable")
-        scaled = left[part][order]
-        scaled *= np.sqrt(np.abs(weights[part][order]))[:, None]
-        plus, minus = np.split(scaled, [len(order) - np.count_nonzero(negative)])
-        return plus.T @ plus - minus.T @ minus
+        return symmetric(part, weights[part] > 0) - symmetric(part, ~(weights[part] >= 0))
+
+    def symmetric(part: slice, chosen: Mask) -> Array:
+        scaled = left[part].compress(chosen, axis=0)
+        scaled *= np.sqrt(np.abs(weights[part][chosen]))[:, None]
+        return scaled.T @ scaled
 
     parts = chunks(len(left), right.shape[1])
     batches = [parts[start::16] for start in range(min(len(parts), 16))]  # few partial sums
@@ -133,10 +133,11 @@ class Factored:
         return self + Factored(self.size, [t._replace(scale=-t.scale) for t in other.terms])
 
     def __matmul__(self, vectors: Array) -> Array:
-        product = np.zeros(vectors.shape)
-        for left, right, scale in self.terms:
-            product += left.rows @ left.mix(scale * right.finish((right.rows.T @ vectors).T).T)
-        return product
+        products = (
+            left.rows @ left.mix(scale * right.finish((right.rows.T @ vectors).T).T)
+            for left, right, scale in self.terms
+        )
+        return reduce(iadd, products) if self.terms else np.zeros(vectors.shape)
 
     def mapped(self, size: int, on_left: Callable, on_right: Callable) -> "Factored":
         """B A C′, where `on_left` multiplies a matrix by B and `on_right` by C."""

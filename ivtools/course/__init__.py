@@ -1,6 +1,6 @@
 """What the notebooks share: checked parameters, one look, computed prose and checks that fail."""
 
-from ivtools.course.checks import agree, compare, data_file, published
+from ivtools.course.checks import agree, compare, compare_cells, data_file, published, replicated
 from ivtools.course.parameters import flag, list_of, one_of, optional, real, start, text, whole
 from ivtools.course.showing import line, say, show
 from ivtools.results.style import color, label
@@ -9,6 +9,7 @@ __all__ = [
     "agree",
     "color",
     "compare",
+    "compare_cells",
     "data_file",
     "flag",
     "label",
@@ -18,6 +19,7 @@ __all__ = [
     "optional",
     "published",
     "real",
+    "replicated",
     "say",
     "show",
     "start",

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ivtools.course.showing import say, show
 from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.style import label
 
 Pairs = Mapping[str, tuple[Any, Any]]
 
@@ -24,6 +25,11 @@ def data_file(name: str) -> Path:
 def published(name: str) -> pd.DataFrame:
     """A paper's figures, from data/published/."""
     return pd.read_csv(data_file(f"published/{name}.csv"))
+
+
+def replicated(name: str) -> pd.DataFrame:
+    """Our full-size results of a study, from data/replicated/."""
+    return pd.read_csv(data_file(f"replicated/{name}.csv"))
 
 
 def agree(pairs: Pairs, tolerance: float = 1e-6, formats: str = ".4f") -> None:
@@ -63,6 +69,18 @@ def compare(
     if wrong:
         raise AssertionError(f"Outside the tolerance of {source}: {', '.join(wrong)}.")
     say(f"Each result is within its tolerance of {source}.")
+
+
+def compare_cells(cells: pd.DataFrame, *, source: str, applies: bool = True) -> None:
+    """`compare` for the rows of `simulation.compare` on one design: three standard errors."""
+    rows = {
+        f"{label(row.method)}: {row.measure.replace('_', ' ')}": row for row in cells.itertuples()
+    }
+    if applies and len(rows) < len(cells):
+        raise ValueError("These cells come from several designs: select one.")
+    pairs = {name: (row.ours, row.published) for name, row in rows.items()}
+    limits = {name: row.tolerance for name, row in rows.items()}
+    compare(pairs, limits, source=source, applies=applies)
 
 
 def _close(first: Any, second: Any, relative: float, absolute: float) -> bool:

@@ -13,7 +13,7 @@ variance of Lim, Wang and Zhang's appendix B is a polynomial in t.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -46,8 +46,14 @@ class Gamma(NamedTuple):
 
 def _in_t(tensor: Array, slots: str) -> Array:
     """The coefficients, in t, of a multilinear form with e or x in each slot."""
-    coefficients = np.zeros((5, *tensor.shape))
-    coefficients[0] = tensor
+    return _expansion(slots) @ tensor.ravel()
+
+
+@cache
+def _expansion(slots: str) -> Array:
+    size = 2 ** len(slots)
+    coefficients = np.zeros((5, *[2] * len(slots), size))
+    coefficients[0] = np.eye(size).reshape(coefficients.shape[1:])
     for slot in slots:
         u, x = coefficients[:, 0], coefficients[:, 1]
         coefficients = x if slot == "x" else np.concatenate([u[:1], u[1:] - x[:-1]])

@@ -30,7 +30,7 @@ def joint_region(
     check_whole("grid", grid, 3)
     margin = partial(_margin, procedure)
     box = _window(procedure.regression, margin) if bounds is None else _checked(bounds, names)
-    axes = np.linspace(*box.T, grid).T
+    axes = np.linspace(box[:, 0], box[:, 1], grid).T
     margins = [margin(np.array(point)) for point in progress(list(product(*axes)), "Region")]
     region = ConfidenceRegion(
         method, level, names, axes, np.reshape(margins, (grid, grid)), margin, procedure.details

@@ -65,7 +65,7 @@ class ConfidenceRegion(Shown):
         check_choice("regressor", name, self.names)
         k = self.names.index(name)
         axis, margins = self.axes[k], self.margins.T if k else self.margins
-        inside = (margins <= 0).any(axis=1)
+        inside = margins.min(axis=1) <= 0
         ends = [axis[0]] * int(inside[0])
         for i in np.flatnonzero(inside[1:] != inside[:-1]):
             near, far = (i, i + 1) if inside[i] else (i + 1, i)

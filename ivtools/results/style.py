@@ -39,8 +39,20 @@ _STYLES = {
 
 
 def label(method: str) -> str:
-    return _STYLES.get(method, (method, ""))[0]
+    """A method's name. A variant, such as "clc_pp" or "clc(strength=pp)", adds its own words."""
+    base = _base(method)
+    if base is None:
+        return method
+    variant = method.removeprefix(base).strip("_()")
+    words = _STYLES[variant][0] if variant in _STYLES else variant.replace("_", " ")
+    return ", ".join(filter(None, [_STYLES[base][0], words]))
 
 
-def color(method: str) -> str:
-    return _STYLES.get(method, ("", "#555555"))[1]
+def color(method: str, otherwise: str = "#555555") -> str:
+    base = _base(method)
+    return otherwise if base is None else _STYLES[base][1]
+
+
+def _base(method: str) -> str | None:
+    known = [name for name in _STYLES if f"{method}_".startswith((f"{name}_", f"{name}("))]
+    return max(known, key=len, default=None)

@@ -17,7 +17,8 @@ def compare(ours: Table, published: Table) -> pd.DataFrame:
 
     z is the difference over its standard error, which combines our Monte Carlo error, the paper's
     and its rounding. The papers print no standard errors: for a share both come from the pooled
-    share, and otherwise the paper's is ours at its number of replications. `agrees` is |z| ≤ 3.
+    share, and otherwise the paper's is ours at its number of replications. `agrees` is |z| ≤ 3,
+    which is a difference within `tolerance`.
     """
     ours = ours if isinstance(ours, pd.DataFrame) else pd.read_csv(ours)
     published = published if isinstance(published, pd.DataFrame) else pd.read_csv(published)
@@ -48,7 +49,8 @@ def compare(ours: Table, published: Table) -> pd.DataFrame:
     )
     variance = one_draw * (1 / mine + 1 / theirs) + 10.0 ** (-2 * cells["decimals"]) / 12
     cells["z"] = (cells["ours"] - cells["published"]) / np.sqrt(variance)
+    cells["tolerance"] = 3 * np.sqrt(variance)
     cells["agrees"] = cells["z"].abs() <= 3
-    last = ["published", "ours", "se", "z", "agrees", "replications", "failed"]
+    last = ["published", "ours", "se", "z", "tolerance", "agrees", "replications", "failed"]
     labels = [name for name in published if name not in (*names, "decimals")]
     return cells[labels + last]

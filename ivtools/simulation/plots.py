@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ivtools.errors import check_choice
+from ivtools.results import style
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,20 +83,9 @@ def plot_power(
 
 def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     """A method keeps its colour in every plot; its variants, such as clc_pp, differ by dashes."""
-    from ivtools.methods import ESTIMATORS, TESTS
-    from ivtools.results import style
-
     styles: dict[str, dict[str, Any]] = {}
     for position, name in enumerate(labels):
-        known = [m for m in (*TESTS, *ESTIMATORS) if f"{name}_".startswith((f"{m}_", f"{m}("))]
-        method = max(known, key=len, default=None)
-        color, text = f"C{position}", name
-        if method:
-            variant = name.removeprefix(method).strip("_()").replace("_", " ")
-            color, text = (
-                style.color(method),
-                ", ".join(filter(None, [style.label(method), variant])),
-            )
+        color, text = style.color(name, f"C{position}"), style.label(name)
         alike = sum(each["color"] == color for each in styles.values())
         styles[name] = {"color": color, "label": text, "linestyle": _DASHES[alike % len(_DASHES)]}
     return styles

@@ -65,7 +65,8 @@ def replicate(
     for design in designs:
         families.setdefault(_label(design, study.shared), {})[_label(design)] = design
 
-    summaries, errors = {}, []
+    summaries: dict[str, pd.DataFrame] = {}
+    errors = []
     hidden = {} if progress else {"disable": True}
     for label, family in tqdm(families.items(), name, delay=2, leave=False, **hidden):
         first = next(iter(family.values()))
