@@ -14,8 +14,13 @@ def model():
     return draw(endog=2, strength=0.6).model()
 
 
-def test_the_wald_ellipse_has_its_known_projections(model):
-    region, fit = model.confidence_set("wald", estimator="2sls"), model.fit("2sls")
+@pytest.mark.filterwarnings("ignore:.*outline is rough")
+@pytest.mark.parametrize("grid", [21, 41])
+@pytest.mark.parametrize("shared", [0, 5, 30])  # at 30 the estimates correlate at −0.999
+def test_the_wald_ellipse_has_its_known_projections(shared, grid):
+    sample = draw(endog=2, strength=0.6)
+    model = sample.model(x=sample.x @ [[1, shared], [0, 1]])
+    region, fit = model.confidence_set("wald", estimator="2sls", grid=grid), model.fit("2sls")
     assert not region.touches_bounds
     for name in region.names:
         reach = stats.chi2.ppf(0.95, 2) ** 0.5 * fit.std_errors[name]

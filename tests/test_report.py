@@ -38,6 +38,15 @@ def test_two_regressors_get_a_joint_region():
     assert (1, 1) in report.regions["jackknife_k"]
 
 
+def test_a_large_joint_region_does_without_the_lasso_and_says_so():
+    model = draw(endog=2, n=5000, k=50).model()
+    report = model.report()
+    assert report.options["rho"] == "constant" and "taken as constant" in report.notes[0]
+    again = model.confidence_set(report.recommended, **report.options)
+    assert np.array_equal(again.margins, report.regions["jackknife_k"].margins)
+    assert (1, 1) in again
+
+
 def test_unbounded_and_empty_sets_are_explained():
     assert "too weak to rule out" in text(draw(strength=0).model().report())
     sample = draw(strength=1)

@@ -133,7 +133,7 @@ def test_the_plot_takes_only_usable_bounds():
 
 
 def test_a_report_of_two_regressors_projects_its_region(monkeypatch):
-    quick = Plan({"2sls": {}}, {"ar": {}}, "")
+    quick = Plan({"2sls": {}}, {"ar": {}}, "", False)
     monkeypatch.setattr("ivtools.reporting.build.plan", lambda *_: quick)
     model = draw(n=200, endog=2, strength=0.8).model()
     found = model.report()

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ivtools._types import Array
+from ivtools._types import Array, Bounds
 from ivtools.inference.hypotheses import give_cautions
 from ivtools.inference.procedure import Procedure
 from ivtools.inference.resampling import check_whole, progress
 from ivtools.regression import Regression
 from ivtools.results.region import ConfidenceRegion
 
+Margin = Callable[[Array], float]
 DOUBLINGS = 5  # of the default window, before the region is taken to go on
 
 
@@ -29,11 +30,14 @@ def joint_region(
         )
     check_whole("grid", grid, 3)
     margin = partial(_margin, procedure)
-    box = _window(procedure.regression, margin) if bounds is None else _checked(bounds, names)
+    start, shape = _ellipse(procedure.regression)
+    box = _window(margin, start, shape) if bounds is None else _checked(bounds, names)
     axes = np.linspace(box[:, 0], box[:, 1], grid).T
-    margins = [margin(np.array(point)) for point in progress(list(product(*axes)), "Region")]
+    points = progress(list(product(*axes)), "Region")
+    margins = np.reshape([margin(np.array(point)) for point in points], (grid, grid))
+    shadows = [_shadow(margin, axes, margins, shape, k) for k in range(2)]
     region = ConfidenceRegion(
-        method, level, names, axes, np.reshape(margins, (grid, grid)), margin, procedure.details
+        method, level, names, axes, margins, margin, shadows, procedure.details
     )
     if bounds is None and region.touches_bounds:
         procedure.cautions.add(
@@ -57,6 +61,52 @@ def _margin(procedure: Procedure, beta0: Array) -> float:
     return float(np.clip((statistic - critical_value) / (abs(critical_value) or 1), -1e9, 1e9))
 
 
+def _shadow(margin: Margin, axes: Array, margins: Array, shape: Array, k: int) -> list[Bounds]:
+    """The projection on axis k. A thin region slips between grid points, so each end is sought."""
+    rows = margins.T if k else margins
+    inside = np.r_[False, rows.min(axis=1) <= 0, False]
+    steps = shape * (axes[k, 1] - axes[k, 0]) / np.linalg.norm(shape[k])
+
+    def furthest(row: int, sign: int) -> float:
+        start = axes[[0, 1], np.roll([row, rows[row].argmin()], k)]
+        if not 0 <= row + sign < len(rows):
+            return float(start[k])
+        return _furthest(margin, start, steps, axes[:, [0, -1]], k, sign)
+
+    pieces: list[Bounds] = []
+    for first, stop in np.flatnonzero(inside[1:] != inside[:-1]).reshape(-1, 2):
+        if not pieces or axes[k, stop - 1] > pieces[-1][1]:
+            low, high = furthest(first, -1), furthest(stop - 1, 1)
+            while pieces and low <= pieces[-1][1]:
+                low = min(low, pieces.pop()[0])
+            pieces.append((low, high))
+    return pieces
+
+
+def _furthest(margin: Margin, start: Array, steps: Array, box: Array, k: int, sign: int) -> float:
+    """How far the region reaches along axis k within the box, from an accepted point."""
+    from scipy.optimize import minimize
+
+    reached = [sign * start[k]]
+
+    def point(move: Array) -> Array:
+        return (start + steps @ move).clip(*box.T)
+
+    def slack(move: Array) -> float:
+        if (value := margin(point(move))) <= 1e-4:
+            reached.append(sign * point(move)[k])
+        return -value
+
+    minimize(
+        lambda move: sign * (start[k] - point(move)[k]) / np.linalg.norm(steps[k]),
+        np.zeros(2),
+        method="COBYLA",
+        constraints={"type": "ineq", "fun": slack},
+        options={"tol": 2e-3, "maxiter": 100},
+    )
+    return float(sign * max(reached))
+
+
 def _checked(bounds: Any, names: list[str]) -> Array:
     try:
         pairs = [bounds[name] for name in names] if isinstance(bounds, dict) else bounds
@@ -68,19 +118,23 @@ def _checked(bounds: Any, names: list[str]) -> Array:
     raise ValueError(f"bounds must hold a finite (low, high) for each of {names}; got {bounds!r}.")
 
 
-def _window(regression: Regression, margin: Callable[[Array], float]) -> Array:
-    """A box around the least rejected point near 2SLS, grown until its edge is rejected."""
-    from scipy.optimize import minimize
-
+def _ellipse(regression: Regression) -> tuple[Array, Array]:
+    """2SLS, and a root of its covariance. Searches run along that ellipse's axes."""
     y, x = regression.partialled[:, 0], regression.partialled[:, 1:]
     lengths = np.linalg.norm(x, axis=0)
     inverse = np.linalg.pinv(regression.projected[:, 1:] / lengths) / lengths[:, None]
-    start = inverse @ y
-    cov = inverse @ inverse.T * np.mean((y - x @ start) ** 2)
+    estimate = inverse @ y
+    cov = inverse @ inverse.T * np.mean((y - x @ estimate) ** 2)
     errors = np.sqrt(cov.diagonal())
-    # The search runs in standard errors, along the axes of the 2SLS ellipse.
     values, vectors = np.linalg.eigh(cov / np.outer(errors, errors))
-    shape = errors[:, None] * vectors * np.sqrt(values.clip(1e-12))
+    return estimate, errors[:, None] * vectors * np.sqrt(values.clip(1e-12))
+
+
+def _window(margin: Margin, start: Array, shape: Array) -> Array:
+    """A box around the least rejected point near `start`, grown until its edge is rejected."""
+    from scipy.optimize import minimize
+
+    cov, errors = shape @ shape.T, np.linalg.norm(shape, axis=1)
     found = minimize(
         lambda step: margin(start + shape @ step),
         np.zeros(2),

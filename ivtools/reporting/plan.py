@@ -13,6 +13,7 @@ from ivtools.inference.validity import (
 from ivtools.regression import Regression
 
 Calls = dict[str, dict[str, Any]]  # each method with its options
+LASSO_ON_A_GRID = 200_000  # rows times instruments: a joint region then takes about half a minute
 
 
 class Plan(NamedTuple):
@@ -48,6 +49,16 @@ def plan(regression: Regression) -> Plan:
             "It allows heteroskedasticity and instruments of any strength, and it is about as "
             "short as JIVE's interval when they are strong."
         )
+    options: dict[str, Any] = dict(shared)
+    if regression.n_endogenous > 1:
+        tests = tests[:1]
+        options["grid"] = 21
+        if regression.n * len(regression.sample.z.names) > LASSO_ON_A_GRID:
+            options["rho"] = "constant"
+            reason += (
+                " A lasso at every point of the region would be slow, so the endogeneity is taken "
+                "as constant; with weak instruments, confirm values that matter with test()."
+            )
     if many:
         reason += f" With {p:,} controls the published tests would reject too often, so all are in"
         reason += " their many-controls form."
@@ -55,4 +66,4 @@ def plan(regression: Regression) -> Plan:
         reason += " All tests compare rows across clusters only."
     if clustered and ((distorted and not wide) or cluster_cautions(regression)):
         reason += " CAUTION: with these clusters no set here is sure to hold its level; see below."
-    return Plan(estimators, dict.fromkeys(tests, shared), reason, many)
+    return Plan(estimators, dict.fromkeys(tests, options), reason, many)

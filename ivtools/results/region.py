@@ -30,6 +30,7 @@ class ConfidenceRegion(Shown):
     axes: Array
     margins: Array
     margin: Callable[[Array], float]
+    shadows: list[list[Bounds]]  # the intervals of each projection
     details: dict[str, Any] = field(default_factory=dict)
 
     def __contains__(self, point: Any) -> bool:
@@ -60,20 +61,11 @@ class ConfidenceRegion(Shown):
     def projection(self, name: str) -> ConfidenceSet:
         """The values of one coefficient that go with some value of the other within the bounds.
 
-        It covers with at least the region's level. Its ends are interpolated between grid points.
+        It covers with at least the region's level.
         """
         check_choice("regressor", name, self.names)
         k = self.names.index(name)
-        axis, margins = self.axes[k], self.margins.T if k else self.margins
-        inside = margins.min(axis=1) <= 0
-        ends = [axis[0]] * int(inside[0])
-        for i in np.flatnonzero(inside[1:] != inside[:-1]):
-            near, far = (i, i + 1) if inside[i] else (i + 1, i)
-            lines = margins[near] <= 0
-            share = np.max(margins[near, lines] / (margins[near, lines] - margins[far, lines]))
-            ends.append(axis[near] + share * (axis[far] - axis[near]))
-        ends += [axis[-1]] * int(inside[-1])
-        intervals = [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True)]
+        intervals = self.shadows[k]
         details = self.details | {"region_touches_bounds": self.touches_bounds}
         return ConfidenceSet(intervals, self.method, self.level, name, self.bounds[k], details)
 
