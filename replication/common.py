@@ -53,6 +53,8 @@ def variants() -> Iterator[Batch]:
         yield settings, tests, 5000, [0.0]
         slower = with_options(["clc"], many_controls=many)
         yield settings, slower | ({"published": "jackknife_ar"} if many else {}), 1000, [0.0]
+        if structure == {"cell": 3}:
+            yield settings, with_options(LASSO, many_controls=True), 1000, [0.0]
         if not many:
             yield settings, with_options(LASSO), 1000, [0.0]
             yield settings | {"declared": False}, {"published": "jackknife_ar"}, 1000, [0.0]

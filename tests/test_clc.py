@@ -1,5 +1,6 @@
 """CLC's quadrature and minimax weights against brute force."""
 
+import warnings
 from math import factorial
 
 import numpy as np
@@ -102,3 +103,18 @@ def test_default_bounds_reach_a_coefficient_far_from_ols():
         "clc"
     )
     assert 1 in found and not found.touches_bounds
+
+
+@pytest.mark.parametrize(
+    "design, options", [({"clusters": 100}, {}), ({}, {"many_controls": True})]
+)
+def test_our_forms_warn_where_the_instruments_may_be_irrelevant(design, options):
+    warned = []
+    for seed, strength in [(0, 1), *((seed, 0) for seed in range(6))]:
+        model = draw(seed, n=300, strength=strength, **design).model()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            model.test("clc", 1, **options)
+        warned.append(any("somewhat too often" in str(each.message) for each in caught))
+        assert warned[-1] == (model.diagnostics(**options).f_tilde < 1.645)
+    assert not warned[0] and sum(warned) >= 4

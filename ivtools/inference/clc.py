@@ -12,6 +12,7 @@ from ivtools.inference.jackknife_lm import lm_boundary
 from ivtools.inference.moments import Gamma, Variance
 from ivtools.inference.orthogonal_lm import OrthogonalLM, Scores, scores
 from ivtools.inference.procedure import Decision, roots
+from ivtools.inference.two_step import f_tilde
 from ivtools.regression import Regression
 
 Strength = Literal["krs", "pp"]
@@ -130,6 +131,12 @@ class CLC(OrthogonalLM):
         self.strength, self.bounds = strength, bounds or self._default_bounds()
         self.details |= {"bounds": self.bounds, "strength": strength}
         self._margins: dict[float, float] = {}
+        ours = self.moments.variances.name in ("cluster", "many_controls")
+        if ours and f_tilde(self.moments) < special.ndtri(0.95):
+            self.cautions.add(
+                "F̃ does not show that the instruments are relevant. This form of clc then rejects "
+                "somewhat too often, about 8% at the 5% level. jackknife_lm does not."
+            )
 
     def _default_bounds(self) -> Bounds:
         """`HALF_WIDTH` around OLS, widened to hold the 99.99% LM set if that is an interval."""

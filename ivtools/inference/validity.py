@@ -92,8 +92,10 @@ def bias_cautions(regression: Regression, many_controls: bool) -> list[str]:
         return []
     bias = partialling_bias(regression)
     remedy = "Pass many_controls=True."
-    if clustered:
-        remedy = "The fixed effects or controls cross clusters: choose clusters that contain them."
+    if clustered and regression.sample.fixed_effects:
+        remedy = "If fixed effects cross clusters, choose clusters that contain them."
+    elif clustered:
+        remedy = "The clusters are too few, or too unequal, for these controls and instruments."
     return [
         f"Partialling out {regression.design.controls.rank:,} controls biases the jackknife "
         f"statistics by about {bias:.2g} standard units, so true values are rejected too often. "
