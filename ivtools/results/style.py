@@ -26,7 +26,7 @@ _STYLES = {
     "clr": ("CLR", "#CC6677"),
     "mclr": ("Modified CLR", "#882255"),
     "mclr_pretest": ("Modified CLR pre-test", "#AA4499"),
-    "mklm": ("Modified Kleibergen", "#44AA99"),
+    "mklm": ("Modified Kleibergen", "#56B4E9"),
     "jackknife_ar": ("Jackknife AR", "#0072B2"),
     "jackknife_lm": ("Jackknife LM", "#E69F00"),
     "orthogonal_lm": ("Orthogonalised LM", "#56B4E9"),

@@ -18,7 +18,7 @@ _AXES = {
     "rejection": "Rejection rate",
     "adjusted_rejection": "Size-adjusted power",
 }
-_DASHES = ["-", "--", "-.", ":"]
+_DASHES = ["-", "--", "-.", ":", (0, (7, 2)), (0, (5, 1, 1, 1, 1, 1)), (0, (2, 3))]
 
 
 def plot_power(
@@ -82,10 +82,12 @@ def plot_power(
 
 
 def _styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """A method keeps its colour in every plot; its variants, such as clc_pp, differ by dashes."""
-    styles: dict[str, dict[str, Any]] = {}
-    for position, name in enumerate(labels):
-        color, text = style.color(name, f"C{position}"), style.label(name)
-        alike = sum(each["color"] == color for each in styles.values())
-        styles[name] = {"color": color, "label": text, "linestyle": _DASHES[alike % len(_DASHES)]}
-    return styles
+    """A method keeps its colour in every plot. Dashes part curves that overlap or share one."""
+    return {
+        name: {
+            "color": style.color(name, f"C{position}"),
+            "label": style.label(name),
+            "linestyle": _DASHES[position % len(_DASHES)],
+        }
+        for position, name in enumerate(labels)
+    }

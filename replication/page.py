@@ -1,0 +1,38 @@
+"""Fill the manual's tables and figures of simulation results from the CSV files."""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from ivtools.simulation import STUDIES
+from replication import common, evidence, tables
+from replication.figures import figures
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+PAGES = {
+    "replication.md": tables.blocks,
+    "many-controls-and-clusters.md": evidence.of_variants,
+    "choosing.md": evidence.of_comparison,
+}
+
+
+def write(source: Path, folder: Path) -> Path:
+    """A page keeps its prose. What stands between two `<!-- name -->` lines is replaced."""
+    names = [*STUDIES, *common.STUDIES, "ayyar_critical_values"]
+    if missing := [name for name in names if not (source / f"{name}.csv").exists()]:
+        raise ValueError(f"The pages need every study. Run first: {' '.join(missing)}")
+    results = {name: pd.read_csv(source / f"{name}.csv") for name in names}
+    for page, blocks in PAGES.items():
+        text = (DOCS / page).read_text(encoding="utf-8")
+        for name, block in blocks(results).items():
+            mark = f"<!-- {name} -->\n"
+            before, _, after = text.split(mark)
+            text = f"{before}{mark}\n{block}\n\n{mark}{after}"
+        (folder / page).write_text(text, encoding="utf-8")
+
+    (folder / "figures").mkdir(exist_ok=True)
+    for name, figure in figures(results):
+        figure.savefig(folder / "figures" / f"{name}.png", dpi=80)
+        plt.close(figure)
+    return folder
