@@ -56,7 +56,14 @@ def load_cases() -> dict[str, Case]:
 
 
 def measure(name: str) -> dict[str, Any]:
-    """Seconds, peak memory and the answer of one case, from a fresh process."""
+    """Seconds, peak memory and the answer of one case. A short one is the median of three runs."""
+    runs = [_in_fresh_process(name)]
+    if runs[0]["seconds"] < 6:
+        runs += [_in_fresh_process(name) for _ in range(2)]
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
+
+
+def _in_fresh_process(name: str) -> dict[str, Any]:
     module = CASES[name].prepare.__module__
     code = f"import {module}, benchmarks.harness as h; h.measure_here({name!r})"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

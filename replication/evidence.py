@@ -40,6 +40,7 @@ def of_comparison(results: dict[str, pd.DataFrame]) -> dict[str, str]:
     invalid = size > 0.08
     size = size.map(percent).mask(invalid, "**" + size.map(percent) + "**")
     power = power.map("{:.0%}".format).replace("nan%", "–").mask(invalid.loc[power.index], "×")
+    size, power = (each.rename(columns="`{}`".format) for each in (size, power))
     return {"size": table(size, "Size, %"), "power": table(power, "Mean power")}
 
 

@@ -85,7 +85,8 @@ def _escaped(text):
 
 
 def plain_docstring(app, what, name, thing, options, lines):
-    lines[:] = _escaped("\n".join(lines)).split("\n")
+    text = re.sub(r"^(?=[\w, ]+: )(?<!\A)", "\n", "\n".join(lines), flags=re.MULTILINE)  # arguments
+    lines[:] = _escaped(re.sub(r"^ +", "", text, flags=re.MULTILINE)).split("\n")
 
 
 def add_index(app, error):

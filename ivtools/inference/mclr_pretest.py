@@ -42,10 +42,9 @@ def homoskedasticity(regression: Regression) -> tuple[float, int]:
 class MCLRPretest(Procedure):
     """The test that suits the data. Homoskedasticity is tested at half the significance level.
 
-                 homoskedasticity kept              rejected
-    one_step     MCLR                               jackknife AR
-    two_step     LIML's t-test if F̃ is high,        JIVE's t-test if F̃ is high,
-                 and otherwise MCLR                 and otherwise jackknife AR
+    form="one_step" runs MCLR if homoskedasticity is kept, and jackknife AR if it is rejected.
+    form="two_step" does the same if F̃ is low. If F̃ is high it runs LIML's t-test where
+    homoskedasticity is kept, and JIVE's where it is rejected.
 
     The two-step form takes its cut-off, its second-step level and its p-value from `TwoStep`.
     """

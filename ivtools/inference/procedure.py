@@ -8,6 +8,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from ivtools._types import Array, Bounds
+from ivtools.algebra.bracket import crossing
 from ivtools.regression import Regression
 
 
@@ -29,6 +30,7 @@ class Procedure(ABC):
     """A test bound to its data. A subclass takes its options as keyword-only arguments."""
 
     bounds: Bounds | None = None  # set by a test that can only be inverted on a limited range
+    precision = 1e-11  # of a set's ends, in `Regression.units`
 
     def __init__(self, regression: Regression, level: float) -> None:
         self.regression, self.level = regression, level
@@ -53,8 +55,6 @@ class Procedure(ABC):
 
     def accepted(self, bounds: Bounds) -> list[Bounds]:
         """The intervals within `bounds` where the test does not reject."""
-        from scipy.optimize import brentq
-
         (centre,), (scale,) = self.regression.units
         low, high = bounds
         marks = np.r_[self.landmarks(), centre, bounds]
@@ -75,7 +75,7 @@ class Procedure(ABC):
 
         inside = np.array([squashed(probe) < 0 for probe in probes])
         ends = [
-            brentq(squashed, probes[k], probes[k + 1], xtol=1e-11 * scale, maxiter=500)
+            crossing(squashed, probes[k], probes[k + 1], self.precision * scale)
             for k in np.flatnonzero(inside[1:] != inside[:-1])
         ]
         ends = [low] * int(inside[0]) + ends + [high] * int(inside[-1])

@@ -62,6 +62,7 @@ class ScannedTest(Procedure):
     """A test whose set is found on a grid of angles, with β = centre + scale·tan(angle)."""
 
     points = 40
+    precision = 1e-7  # an end is often a jump, where each digit costs three more fits
 
     def __init__(self, regression: Regression, level: float, many_controls: bool) -> None:
         super().__init__(regression, level)
