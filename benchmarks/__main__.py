@@ -51,8 +51,6 @@ def main() -> int:
     args = parser.parse_args()
     for name in set(args.names) - set(cases):
         parser.error(f"unknown case {name!r}. {suggest(name, cases)}")
-    if args.write and args.names:
-        parser.error("--write needs every case")
 
     lines = ["| Case | Work | Time | Peak memory | Targets |", "|---|---|--:|--:|---|"]
     print(*lines, sep="\n")
@@ -70,8 +68,10 @@ def main() -> int:
             print(lines[-1], flush=True)
     if args.write:
         text = PAGE.read_text()
-        table = "\n".join(lines)
-        PAGE.write_text(f"{text[: text.index(START)]}{START}{table}\n{text[text.index(END) :]}")
+        start, end = text.index(START) + len(START), text.index(END)
+        earlier = text[start:end].splitlines() if args.names else []
+        rows = {line.split("|")[1]: line for line in earlier + lines}
+        PAGE.write_text(text[:start] + "\n".join(rows.values()) + "\n" + text[end:])
     return 0 if all_agree else 1
 
 

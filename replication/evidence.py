@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from ivtools.results.style import label
 from replication.tables import markdown
 
 COMPARED = [
@@ -40,7 +41,8 @@ def of_comparison(results: dict[str, pd.DataFrame]) -> dict[str, str]:
     invalid = size > 0.08
     size = size.map(percent).mask(invalid, "**" + size.map(percent) + "**")
     power = power.map("{:.0%}".format).replace("nan%", "–").mask(invalid.loc[power.index], "×")
-    size, power = (each.rename(columns="`{}`".format) for each in (size, power))
+    size, power = (each.set_axis(each.index.str.replace(",", ", ")) for each in (size, power))
+    size, power = (each.rename(columns=label) for each in (size, power))
     return {"size": table(size, "Size, %"), "power": table(power, "Mean power")}
 
 

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 _AXES = {
     "beta0": r"$\beta_0$",
     "delta": r"$\beta - \beta_0$",
+    "details.a1": "Mean weight on AR",
+    "details.a2": "Mean weight on LM",
     "rejection": "Rejection rate",
     "adjusted_rejection": "Size-adjusted power",
 }
@@ -67,8 +69,10 @@ def plot_power(
         if is_rate:
             ax.axhline(1 - level, color="0.6", linewidth=0.8, zorder=0)
             ax.set_ylim(0, 1.02)
-        title = ", ".join(f"{name} = {value}" for name, value in zip(by, key, strict=True))
-        ax.set_title(title, fontsize="medium")
+        words = [f"{name} = {value}" for name, value in zip(by, key, strict=True)]
+        ax.set_title(
+            ",\n".join(filter(None, map(", ".join, (words[:2], words[2:])))), size="medium"
+        )
         ax.spines[["top", "right"]].set_visible(False)
     for ax in axes.flat[len(panels) :]:
         ax.remove()
