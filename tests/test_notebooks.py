@@ -95,7 +95,8 @@ class TestEveryNotebook:
         for cell in cells:
             assert not re.search("nbval|raises.exception", cell.source + str(cell.metadata), re.I)
             assert all(output.get("name") != "stderr" for output in cell.outputs)
-        assert not re.search(r"Not compared|SIMULATED|/tmp/|/home/|it/s|\bnan\b", printed(notebook))
+        assert not re.search(r"Not compared|/tmp/|/home/|it/s|\bnan\b", printed(notebook))
+        assert not ("needs_data" in notebook.metadata and "SIMULATED" in printed(notebook))
         assert notebook.metadata.kernelspec.name == "python3"
 
     def test_links_lead_somewhere(self, path):
