@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from ivtools.results.style import label
+from ivtools.simulation.designs import Common
 from replication.tables import markdown
 
 COMPARED = [
@@ -49,7 +50,7 @@ def of_comparison(results: dict[str, pd.DataFrame]) -> dict[str, str]:
 def structure(row: Any) -> str:
     parts = []
     if row.cluster:
-        parts.append(f"{600 // row.cluster} {'unequal' if row.unequal else 'equal'} clusters")
+        parts.append(f"{Common.n // row.cluster} {'unequal' if row.unequal else 'equal'} clusters")
     if row.cell:
         parts.append(f"{'crossed ' * getattr(row, 'crossed', False)}cells of {row.cell}")
     return ", ".join(parts)

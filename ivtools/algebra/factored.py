@@ -36,7 +36,8 @@ def weighted_gram(left: Matrix, right: Matrix, weights: Array) -> Matrix:
     def product(part: slice) -> Array:
         if left is not right:
             return scale_rows(left[part], weights[part]).T @ right[part]
-        # Two symmetric products, one for each sign, cost half of a general one.
+        # Two symmetric products, one for each sign, cost half of a general one. A NaN weight
+        # goes into the second, so that it is not silently left out.
         return symmetric(part, weights[part] > 0) - symmetric(part, ~(weights[part] >= 0))
 
     def symmetric(part: slice, chosen: Mask) -> Array:

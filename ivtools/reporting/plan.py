@@ -34,12 +34,14 @@ def plan(regression: Regression) -> Plan:
     many = distorted and not clustered
     shared = {"many_controls": True} if many else {}
 
+    several = regression.n_endogenous > 1
     estimators: Calls = {"ols": {}, "2sls": {}, "liml": {}}
     leave_out: Calls = {"cjive": {}} if clustered else {"ujive": {}}
     if wide:
-        estimators, tests = {"ols": {}, "post_lasso": {}}, ["jackknife_k", "sup_score"]
+        estimators = {"ols": {}, "post_lasso": {}}
+        tests = ["jackknife_k"] if several else ["jackknife_k", "sup_score"]
         reason = "With as many instruments as rows, the first stage must be regularised."
-    elif regression.n_endogenous > 1:
+    elif several:
         estimators, tests = estimators | leave_out, ["jackknife_k"]
         reason = "It is the test for several regressors that allows many weak instruments."
     else:
@@ -50,8 +52,7 @@ def plan(regression: Regression) -> Plan:
             "short as JIVE's interval when they are strong."
         )
     options: dict[str, Any] = dict(shared)
-    if regression.n_endogenous > 1:
-        tests = tests[:1]
+    if several:
         options["grid"] = 21
         if regression.n * len(regression.sample.z.names) > LASSO_ON_A_GRID:
             options["rho"] = "constant"

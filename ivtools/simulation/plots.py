@@ -70,9 +70,8 @@ def plot_power(
             ax.axhline(1 - level, color="0.6", linewidth=0.8, zorder=0)
             ax.set_ylim(0, 1.02)
         words = [f"{name} = {value}" for name, value in zip(by, key, strict=True)]
-        ax.set_title(
-            ",\n".join(filter(None, map(", ".join, (words[:2], words[2:])))), size="medium"
-        )
+        lines_of_title = [", ".join(words[k : k + 2]) for k in range(0, len(words), 2)]
+        ax.set_title(",\n".join(lines_of_title), size="medium")
         ax.spines[["top", "right"]].set_visible(False)
     for ax in axes.flat[len(panels) :]:
         ax.remove()
