@@ -11,15 +11,13 @@ from ivtools.errors import IVWarning
 from ivtools.inference.two_step import worst_case_rejection
 from ivtools.manual import describe
 from ivtools.model import Model
-from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
-from ivtools.results.estimate import Estimate
+from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.leniency import Balance, Compliers, Monotonicity
-from ivtools.results.region import ConfidenceRegion
 from ivtools.results.report import Report
 from ivtools.results.side_by_side import table
-from ivtools.results.stage import Stage
 from ivtools.results.tables import Table
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TypeVar
 from ivtools.core.options import described_options
 from ivtools.errors import check_choice
 from ivtools.methods import ESTIMATORS, TESTS, Method
-from ivtools.results.markup import encodable, output_encoding
+from ivtools.results.display import encodable, output_encoding
 
 F = TypeVar("F", bound=Callable)
 

@@ -22,15 +22,13 @@ from ivtools.inputs.sample import Sample, build_sample
 from ivtools.manual import lists_methods
 from ivtools.methods import EstimatorName, TestName
 from ivtools.reporting.build import build_report
-from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
-from ivtools.results.estimate import Estimate
+from ivtools.results.display import encodable, output_encoding
+from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.leniency import Balance, Compliers, Monotonicity
-from ivtools.results.markup import encodable, output_encoding
-from ivtools.results.region import ConfidenceRegion
 from ivtools.results.report import Report
-from ivtools.results.stage import Stage
 
 
 @shows_progress

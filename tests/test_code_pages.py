@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import ivtools
-from ivtools.results.display import Shown
-from ivtools.results.markup import output_encoding
+from ivtools.results.display import output_encoding
+from ivtools.results.tables import Shown
 
 
 @pytest.fixture(scope="module")

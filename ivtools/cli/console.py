@@ -5,7 +5,7 @@ import os
 import sys
 from typing import TextIO
 
-from ivtools.results.markup import encodable, one_line
+from ivtools.results.display import encodable, one_line
 
 FAILED, INCOMPLETE, INTERRUPTED = 1, 3, 130  # argparse gives 2 for a misused flag
 

@@ -4,12 +4,11 @@ import argparse
 import unicodedata
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ivtools.results.columns import Column
 from ivtools.results.diagnostics import STATISTICS
-from ivtools.results.export import for_json
+from ivtools.results.display import for_json
+from ivtools.results.estimate import Stage
 from ivtools.results.report import Report
-from ivtools.results.side_by_side import table
-from ivtools.results.stage import Stage
+from ivtools.results.side_by_side import Column, table
 from ivtools.results.tables import Table
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import ivtools
 from ivtools.cli import paper
 from ivtools.cli.console import INCOMPLETE, say, write
 from ivtools.errors import check_level
-from ivtools.results.markup import as_html
+from ivtools.results.display import as_html
 from ivtools.results.report import Report
 
 _ABOUT = """\

@@ -25,7 +25,7 @@ from ivtools.estimators.sandwich import (
     solve,
 )
 from ivtools.inputs.columns import Columns
-from ivtools.results.stage import Stage
+from ivtools.results.estimate import Stage
 
 INTERCEPT = "Intercept"
 

@@ -13,7 +13,7 @@ from ivtools.core.regression import Regression
 from ivtools.errors import check_whole
 from ivtools.inference.hypotheses import give_cautions
 from ivtools.inference.procedure import Procedure
-from ivtools.results.region import ConfidenceRegion
+from ivtools.results.confidence_set import ConfidenceRegion
 
 Margin = Callable[[Array], float]
 DOUBLINGS = 5  # of the default window, before the region is taken to go on

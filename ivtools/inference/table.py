@@ -24,8 +24,7 @@ from ivtools.inference.sup_score import SupScore
 from ivtools.inference.thresholding import Thresholding
 from ivtools.inference.two_step import TwoStep
 from ivtools.inference.wald import Wald
-from ivtools.results.confidence_set import ConfidenceSet
-from ivtools.results.region import ConfidenceRegion
+from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 
 TestName = Literal[
     "wald", "ar", "kleibergen", "clr", "mclr", "mclr_pretest", "mklm", "jackknife_ar",

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ivtools.errors import Undefined
-from ivtools.results.display import Shown
+from ivtools.results.tables import Shown
 
 FEW_INSTRUMENTS = 10  # below this, the effective F and robust AR serve; from here on, F̃
 UNASKED = 500  # instruments: with more, a printout or an export leaves out the costly figures

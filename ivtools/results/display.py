@@ -1,8 +1,14 @@
-"""How numbers are written, and one way for every result to show itself as text and in Jupyter."""
+"""How numbers are written, and text that stays text in LaTeX, Markdown, HTML and JSON."""
 
+import codecs
+import html
 import itertools
+import locale
 import math
+import re
 import statistics
+import sys
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,8 +16,105 @@ import numpy as np
 import pandas as pd
 
 from ivtools._types import Bounds
-from ivtools.results.markup import Figures, as_html, encodable, output_encoding
-from ivtools.results.tables import HTML_FRAME, Table, paragraph
+
+
+class Figures(str):
+    """Numbers, brackets and set symbols of our own making, which LaTeX sets as mathematics."""
+
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*"},  # or \\ would take them for options
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}", "–": "--", "—": "---", "†": r"\dag{}", "‡": r"\ddag{}",
+}  # fmt: skip
+_MATH = {
+    "∞": r"\infty", "∪": r"\cup", "±": r"\pm", "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "−": "-",
+    "≈": r"\approx", "×": r"\times", "·": r"\cdot", "√": r"\surd", "′": "'", "∆": r"\Delta",
+    **{chr(0x2080 + digit): f"{{}}_{digit}" for digit in range(10)},
+    **{raised: f"{{}}^{digit}" for digit, raised in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{
+        letter: "\\" + unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+        for letter in "αβγδεζηθικλμνξπρστυφχψω"
+    },
+    **{
+        letter: "\\" + unicodedata.name(letter).split()[-1].title().replace("Lamda", "Lambda")
+        for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"
+    },
+}  # fmt: skip
+_ACCENTS = {"\u0303": "tilde", "\u0302": "hat", "\u0304": "bar"}
+_ASCII = {
+    "∞": "inf", "∪": "U", "±": "+/-", "–": "-", "−": "-", "—": "--", "•": "*", "·": "*", "×": "x",
+    "≤": "<=", "≥": ">=", "\u0303": "~", "\u0302": "^", "†": "+", "‡": "++", "≠": "!=", "≈": "~=",
+    "√": "sqrt", "′": "'", "’": "'", "“": '"', "”": '"', "…": "...", "→": "->", "²": "^2",
+    **{chr(0x2080 + digit): str(digit) for digit in range(10)},
+    **{letter: name[1:] for letter, name in _MATH.items() if "GREEK" in unicodedata.name(letter)},
+}  # fmt: skip
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, which would end a row, or codes that would steer a terminal."""
+    return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", unicodedata.normalize("NFC", text)).strip()
+
+
+def as_latex(text: str) -> str:
+    if isinstance(text, Figures):
+        text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", re.sub(r",(?=\d)", "{,}", text))
+        text = re.sub("[≤≥]", lambda sign: f"{{{_MATH[sign[0]]}}}", text)
+        return "$" + text.replace("∞", r"\infty").replace("∪", r"{}\cup") + "$"
+
+    def spell(found: re.Match[str]) -> str:
+        character, accent = found.groups()
+        if accent and (character.isalpha() or character in _MATH):
+            return rf"$\{_ACCENTS[accent]}{{{_MATH.get(character, character)}}}$"
+        if character in _MATH:
+            return f"${_MATH[character]}$"
+        return _LATEX.get(character, character)
+
+    # An empty group keeps TeX from joining "--" into a dash.
+    pieces = re.split(r"(?<=-)(?=-)", one_line(text))
+    return "{}".join(re.sub("(.)([\u0302-\u0304])?", spell, piece) for piece in pieces)
+
+
+def as_markdown(text: str) -> str:
+    if isinstance(text, Figures):
+        return text
+    text = re.sub(r"([\\`*_\[\]|$~^#@])", r"\\\1", html.escape(one_line(text), quote=False))
+    return re.sub(r"^(\d*)([-+]|[.)](?= |$))", r"\1\\\2", text)  # or it would start a list
+
+
+def as_html(text: str) -> str:
+    return html.escape(one_line(text))
+
+
+def output_encoding() -> str:
+    """An encoding whose characters both the console and a file from `open` can take.
+
+    Every result's `repr` keeps to it, so that `print` never fails on a Windows code page.
+    """
+    console = getattr(sys.stdout, "encoding", None) or "utf-8"
+    names = {codecs.lookup(name).name for name in (console, locale.getpreferredencoding(False))}
+    narrow = [name for name in names if not name.startswith("utf")] or ["utf-8"]
+    return narrow[0] if len(narrow) == 1 else "ascii"
+
+
+def encodable(text: str, encoding: str) -> str:
+    """The text with a plain spelling of each character that `encoding` lacks."""
+
+    def spell(found: re.Match[str]) -> str:
+        if found[0].encode(encoding, "ignore").decode(encoding):
+            return found[0]
+        return _ASCII.get(found[0]) or found[0].encode("ascii", "backslashreplace").decode()
+
+    return re.sub(r"[^\x00-\x7f]", spell, text)
+
+
+def width(text: str) -> int:
+    """Places on a console: none for a combining accent, two for an East Asian character."""
+    wide = sum(unicodedata.east_asian_width(character) in "WF" for character in text)
+    return len(text) + wide - sum(map(bool, map(unicodedata.combining, text)))
+
 
 MISSING = "–"
 
@@ -102,45 +205,14 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-class Shown:
-    """A result that is a title followed by sentences and tables."""
-
-    def _parts(self) -> list[str | pd.DataFrame]:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        encoding = output_encoding()
-        blocks = [
-            paragraph(encodable(part, encoding))
-            if isinstance(part, str)
-            else f"\n{tabulated(part)}\n"
-            for part in self._parts()
-        ]
-        return "\n".join(blocks).replace("\n\n\n", "\n\n").rstrip()
-
-    def _repr_html_(self) -> str:
-        title, *rest = self._parts()
-        body = [
-            f"<p>{as_html(part)}</p>" if isinstance(part, str) else tabulated(part).to_html()
-            for part in rest
-        ]
-        heading = f"<p><strong>{as_html(str(title))}</strong></p>"
-        return HTML_FRAME.format("\n".join([heading, *body]))
-
-
-def tabulated(frame: pd.DataFrame, **captions: Any) -> Table:
-    """Words to the left and numbers to the right. Blank row labels take no column."""
-    values = frame.astype(object).to_numpy().tolist()
-    rows = [["", *map(str, frame.columns)]]
-    for name, row in zip(frame.index, values, strict=True):
-        digits = digits_for(value for value in row if isinstance(value, float))
-        rows.append([str(name), *(number(value, digits) for value in row)])
-    wordy = [all(map(_is_words, column)) for _, column in frame.items()]
-    align = "l" + "".join("l" if words else "r" for words in wordy)
-    start = 0 if any(row[0] for row in rows) else 1
-    rows = [row[start:] for row in rows]
-    return Table(rows[0], [rows[1:]], align[start:], **captions)
-
-
-def _is_words(value: Any) -> bool:
-    return isinstance(value, str) and not isinstance(value, Figures)
+def for_json(value: Any) -> Any:
+    """Plain Python values. JSON has no NaN or infinity: they become None and "±Infinity"."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): for_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [for_json(each) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else "Infinity" if value > 0 else "-Infinity"
+    return value

@@ -1,4 +1,4 @@
-"""A point estimate with its covariance matrix."""
+"""A point estimate with its covariance matrix; a first stage or a reduced form."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,17 +12,17 @@ from scipy import special
 from ivtools._types import Array, Codes
 from ivtools.errors import check_choice, check_level, warn
 from ivtools.inputs.sample import Sample
-from ivtools.results.display import Shown
-from ivtools.results.export import MakeTablesPlugin
+from ivtools.results.display import number
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.style import label
+from ivtools.results.tables import Shown
 
 Alternative = Literal["two_sided", "greater", "less"]
 NULL_RELATIONS = {"two_sided": "=", "greater": "≤", "less": "≥"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Estimate(Shown, MakeTablesPlugin):
+class Estimate(Shown):
     """The coefficients of the endogenous regressors, with asymptotically normal inference.
 
     Attributes
@@ -287,6 +287,77 @@ class Estimate(Shown, MakeTablesPlugin):
             f"Standard errors: {self.se_type}. The interval is at 95%.",
             *self.notes,
         ]
+
+    # These let `maketables.ETable` take an estimate, without either package importing the other.
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        names = {"estimate": "b", "std_error": "se", "pvalue": "p"}
+        return self.tidy(0.95).rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self.outcome
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        """Spelt as pyfixest does, so that the two packages' models share a row."""
+        return "+".join(self.fixed_effects).replace(":", "^") or None
+
+    def __maketables_stat__(self, key: str) -> Any:
+        return {"N": self.n, "se_type": self.se_type, "estimator": label(self.method)}.get(key)
+
+    __maketables_default_stat_keys__ = ["estimator", "se_type", "N"]
+    __maketables_stat_labels__ = {"estimator": "Estimator"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Stage(Estimate):
+    """The instruments' coefficients in a first stage or a reduced form.
+
+    It is an `Estimate`, with `params`, `std_errors`, `tidy()` and the rest, and can stand in a
+    `table`. A statistic that cannot be computed is None, and `notes` says why.
+
+    Attributes
+    ----------
+    partial_r2 : float
+        The share of the variation left by the controls that the instruments explain.
+    wald : float or None
+        Wald's χ² for the hypothesis that all the instruments' coefficients are zero. In a reduced
+        form this is the Wald form of the Anderson–Rubin test of β = 0.
+    f : float or None
+        The same as an F statistic, with ivreg2's degrees-of-freedom factor.
+    conditional_f : float or None
+        For a first stage, the F of Sanderson and Windmeijer (2016). With one regressor it is `f`.
+
+    Examples
+    --------
+    >>> import ivtools
+    >>> men = ivtools.datasets.simulated_census(5_000)
+    >>> stage = ivtools.Model.from_formula("lwage ~ 1 | education ~ C(qob)", men).first_stage()
+    >>> list(stage.params.index)
+    ['qob[Q2]', 'qob[Q3]', 'qob[Q4]']
+    >>> stage.f < stage.wald
+    True
+    """
+
+    partial_r2: float
+    wald: float | None
+    f: float | None
+    conditional_f: float | None
+
+    def _statistics(self) -> dict[str, float | None]:
+        figures = {"F of the instruments": self.f}
+        if self.method == "first_stage":
+            if self.conditional_f != self.f:
+                figures["Sanderson–Windmeijer F"] = self.conditional_f
+            figures["Partial R²"] = self.partial_r2
+        return figures
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        known = [f"{name}: {number(value)}." for name, value in self._statistics().items()]
+        _, table, errors, *notes = super()._parts()
+        title = f"{label(self.method)} of {self.outcome}, n = {self.n:,}"
+        return [title, table, errors, " ".join(known), *notes]
 
 
 def _std_errors(variances: Array, names: pd.Index) -> pd.Series:

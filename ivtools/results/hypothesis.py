@@ -5,8 +5,9 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from ivtools.results.display import Shown, percent
+from ivtools.results.display import percent
 from ivtools.results.style import label
+from ivtools.results.tables import Shown
 
 ALL_VALID = "every instrument is uncorrelated with the error"  # the null of over-identification
 

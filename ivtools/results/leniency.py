@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ivtools.results.display import Shown, percent, tabulated
-from ivtools.results.markup import Figures
-from ivtools.results.tables import Table
+from ivtools.results.display import Figures, percent
+from ivtools.results.tables import Shown, Table, tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,9 +55,9 @@ class _Check(Shown):
         >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.monotonicity().plot().savefig("monotonicity.pdf")
         """
-        from ivtools.results import leniency_plots  # Matplotlib is slow to import
+        from ivtools.results import plots  # Matplotlib is slow to import
 
-        return self._draw(leniency_plots)
+        return self._draw(plots)
 
     def _draw(self, plots: Any) -> "Figure":
         raise NotImplementedError

@@ -9,9 +9,8 @@ import pandas as pd
 from ivtools._types import Bounds
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
-from ivtools.results.display import decimals_for, fixed, percent, union
+from ivtools.results.display import decimals_for, fixed, for_json, percent, union
 from ivtools.results.estimate import Estimate
-from ivtools.results.export import for_json
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.style import label
 from ivtools.results.tables import Table

@@ -1,17 +1,22 @@
-"""A table of finished cells, written as text, LaTeX, Markdown or HTML."""
+"""A table of finished cells, and the one way in which every result is shown and exported."""
 
 import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import Any
 
-from ivtools.results.markup import (
+import pandas as pd
+
+from ivtools.results.display import (
     Figures,
     as_html,
     as_latex,
     as_markdown,
+    digits_for,
     encodable,
+    number,
     one_line,
     output_encoding,
     width,
@@ -36,8 +41,111 @@ def paragraph(text: str, bullet: str = "") -> str:
     )
 
 
+class Exported:
+    """A result that can be written as a table, in any format."""
+
+    def _table(self) -> "Table":
+        raise NotImplementedError
+
+    def _exported(self, full: bool) -> "Table":
+        """The same table either way, unless the result has a short form."""
+        return self._table()
+
+    def to_text(self, encoding: str = "utf-8", *, full: bool = True) -> str:
+        """Write the table as plain text.
+
+        Parameters
+        ----------
+        encoding : str
+            Symbols that this encoding lacks get a plain spelling, such as "inf".
+        full : bool
+            False shortens a report to what `print` shows.
+
+        Returns
+        -------
+        str
+            Lines of at most 100 characters, if the table allows.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
+        >>> "beta" in table.to_text("ascii")
+        True
+        """
+        return self._exported(full)._text(encoding)
+
+    def to_markdown(self, *, full: bool = True) -> str:
+        """Write the table in Markdown, as GitHub, Jupyter and Pandoc read it.
+
+        Parameters
+        ----------
+        full : bool
+            False shortens a report to what `print` shows.
+
+        Returns
+        -------
+        str
+            A pipe table, with the notes as a list.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
+        >>> "| β" in table.to_markdown()
+        True
+        """
+        return self._exported(full)._markdown()
+
+    def to_latex(self, *, label: str | None = None, full: bool = True) -> str:
+        """Write the table in LaTeX, for a document that loads the booktabs package.
+
+        Parameters
+        ----------
+        label : str, optional
+            The key by which the document refers to the table. It needs a table with a title.
+        full : bool
+            False shortens a report to what `print` shows.
+
+        Returns
+        -------
+        str
+            A `table` environment, with the notes below it.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
+        >>> "tab:main" in table.to_latex(label="tab:main")
+        True
+        """
+        return self._exported(full)._latex(label)
+
+    def to_html(self, *, full: bool = True) -> str:
+        """Write the table in HTML, as Jupyter shows it.
+
+        Parameters
+        ----------
+        full : bool
+            False shortens a report to what `print` shows.
+
+        Returns
+        -------
+        str
+            A fragment that needs no style sheet.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
+        >>> "<table" in table.to_html()
+        True
+        """
+        return self._exported(full)._html()
+
+
 @dataclass(frozen=True, repr=False)
-class Table:
+class Table(Exported):
     """A finished table, to write as text, LaTeX, Markdown or HTML. `ivtools.table` makes one.
 
     Attributes
@@ -71,28 +179,10 @@ class Table:
     notes: Sequence[str] = ()
     lead: str = ""  # a paragraph before all else
 
-    def to_text(self, encoding: str = "utf-8") -> str:
-        """Write the table as plain text, as `print` shows it.
+    def _table(self) -> "Table":
+        return self
 
-        Parameters
-        ----------
-        encoding : str
-            Symbols that this encoding lacks get a plain spelling, such as "inf".
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> table = ivtools.table([[model.fit("2sls"), model.fit("ujive")]], title="Detention")
-        >>> table.to_text("ascii").isascii()
-        True
-        """
-
+    def _text(self, encoding: str) -> str:
         def plain(text: str) -> str:
             return encodable(one_line(text), encoding)
 
@@ -112,23 +202,7 @@ class Table:
             lines += ["", *(paragraph(plain(note), plain("•") + " ") for note in self.notes)]
         return "\n".join(lines)
 
-    def to_markdown(self) -> str:
-        """Write the table in Markdown, as GitHub, Jupyter and Pandoc read it.
-
-        Returns
-        -------
-        str
-            A pipe table, with the notes as a list.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> table = ivtools.table([[model.fit("2sls"), model.fit("ujive")]], title="Detention")
-        >>> "| 2SLS" in table.to_markdown()
-        True
-        """
+    def _markdown(self) -> str:
         body = [row for section in self.sections for row in section]
         (rows,) = self._padded([[self.header, *body]], as_markdown)
         rule = [
@@ -144,28 +218,7 @@ class Table:
         ]
         return "\n\n".join(filter(None, blocks)) + "\n"
 
-    def to_latex(self, *, label: str | None = None) -> str:
-        """Write the table in LaTeX, for a document that loads the booktabs package.
-
-        Parameters
-        ----------
-        label : str, optional
-            The key by which the document refers to the table. It needs a table with a title.
-
-        Returns
-        -------
-        str
-            A `table` environment, with the notes below it.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> table = ivtools.table([[model.fit("2sls"), model.fit("ujive")]], title="Detention")
-        >>> "tab:main" in table.to_latex(label="tab:main")
-        True
-        """
+    def _latex(self, label: str | None) -> str:
         if label is not None and not (self.title and re.fullmatch(r"[\w:./-]+", label)):
             raise ValueError(
                 f"label needs a table with a title, and a key such as 'tab:main'; got {label!r}."
@@ -194,24 +247,7 @@ class Table:
         ]
         return "\n".join(filter(None, lines)) + "\n"
 
-    def to_html(self) -> str:
-        """Write the table in HTML, as Jupyter shows it.
-
-        Returns
-        -------
-        str
-            A fragment that needs no style sheet.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> table = ivtools.table([[model.fit("2sls"), model.fit("ujive")]], title="Detention")
-        >>> "<table" in table.to_html()
-        True
-        """
-
+    def _html(self) -> str:
         def rows(block: list[Row], tag: str) -> str:
             return "\n".join(
                 "<tr>"
@@ -270,3 +306,47 @@ class Table:
             return " " * before + cell + " " * (spare - before)
 
         return [[list(map(pad, row, widths, self.align)) for row in block] for block in blocks]
+
+
+class Shown:
+    """A result that is a title followed by sentences and tables."""
+
+    def _parts(self) -> list[str | pd.DataFrame]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        encoding = output_encoding()
+        blocks = [
+            paragraph(encodable(part, encoding))
+            if isinstance(part, str)
+            else f"\n{tabulated(part)}\n"
+            for part in self._parts()
+        ]
+        return "\n".join(blocks).replace("\n\n\n", "\n\n").rstrip()
+
+    def _repr_html_(self) -> str:
+        title, *rest = self._parts()
+        body = [
+            f"<p>{as_html(part)}</p>" if isinstance(part, str) else tabulated(part).to_html()
+            for part in rest
+        ]
+        heading = f"<p><strong>{as_html(str(title))}</strong></p>"
+        return HTML_FRAME.format("\n".join([heading, *body]))
+
+
+def tabulated(frame: pd.DataFrame, **captions: Any) -> Table:
+    """Words to the left and numbers to the right. Blank row labels take no column."""
+    values = frame.astype(object).to_numpy().tolist()
+    rows = [["", *map(str, frame.columns)]]
+    for name, row in zip(frame.index, values, strict=True):
+        digits = digits_for(value for value in row if isinstance(value, float))
+        rows.append([str(name), *(number(value, digits) for value in row)])
+    wordy = [all(map(_is_words, column)) for _, column in frame.items()]
+    align = "l" + "".join("l" if words else "r" for words in wordy)
+    start = 0 if any(row[0] for row in rows) else 1
+    rows = [row[start:] for row in rows]
+    return Table(rows[0], [rows[1:]], align[start:], **captions)
+
+
+def _is_words(value: Any) -> bool:
+    return isinstance(value, str) and not isinstance(value, Figures)
