@@ -6,7 +6,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from ivtools.core.options import described_options
+from ivtools.core.method import described_options
 from ivtools.errors import check_choice
 from ivtools.methods import ESTIMATORS, TESTS, Method
 from ivtools.results.display import encodable, output_encoding

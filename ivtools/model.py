@@ -14,8 +14,8 @@ from ivtools.estimators import stages
 from ivtools.estimators.post_lasso import lasso_path
 from ivtools.estimators.sandwich import StandardError
 from ivtools.inference import leniency
-from ivtools.inference.hypotheses import result_at
 from ivtools.inference.overidentification import overidentification
+from ivtools.inference.procedure import result_at
 from ivtools.inference.strength import diagnose
 from ivtools.inputs.columns import from_polars
 from ivtools.inputs.sample import Sample, build_sample

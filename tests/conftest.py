@@ -52,5 +52,5 @@ def path(request, monkeypatch):
         monkeypatch.setattr("ivtools.algebra.cross_fit.TILE", 16)
         monkeypatch.setattr("ivtools.algebra.span.CHEAP_AS_DENSE", 0)
         monkeypatch.setattr("ivtools.algebra.span.WORTH_REUSING", 0)
-        monkeypatch.setattr("ivtools.algebra.dense_span.TOO_LARGE_TO_COPY", 0)
+        monkeypatch.setattr("ivtools.algebra.span.TOO_LARGE_TO_COPY", 0)
         monkeypatch.setattr("ivtools.core.projections.SMALL_MATRIX", 0)

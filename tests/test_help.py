@@ -14,7 +14,7 @@ from samples import draw
 
 import ivtools
 from ivtools import methods
-from ivtools.core.options import described_options
+from ivtools.core.method import described_options
 from ivtools.estimators.sandwich import StandardError
 
 PACKAGES = ["", ".datasets", ".course", ".simulation", ".simulation.designs"]

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.parametrize("path", ["factored"], indirect=True)
 
 @pytest.fixture(autouse=True)
 def large(path, monkeypatch):
-    monkeypatch.setattr("ivtools.algebra.kernel.LARGE", 0)
-    monkeypatch.setattr("ivtools.algebra.kernel.LARGE_IF_CROSSED", 0)
+    monkeypatch.setattr("ivtools.algebra.operators.LARGE", 0)
+    monkeypatch.setattr("ivtools.algebra.operators.LARGE_IF_CROSSED", 0)
     monkeypatch.setattr("ivtools.algebra.absorbed.NARROW", 20)
 
 

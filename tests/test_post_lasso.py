@@ -9,7 +9,7 @@ from sklearn.linear_model import lars_path
 import ivtools
 from ivtools import datasets
 from ivtools.algebra import basis as basis_module
-from ivtools.algebra.homotopy import knots
+from ivtools.algebra.lasso import knots
 from ivtools.core.resampling import assign_folds
 
 

@@ -6,16 +6,20 @@ F X F′ is put together from products that the rows of a cell share.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag, lapack
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.blocks import CHUNK, chunks, each
-from ivtools.algebra.factored import Factored, as_dense, scale_rows
-from ivtools.algebra.kernel import Projection
-from ivtools.algebra.rows import Rows
-from ivtools.algebra.terms import NARROW, Factor, Term
+from ivtools.algebra.factored import NARROW, Factored, LowRank, MatrixChain, as_dense, scale_rows
+from ivtools.algebra.limits import require_memory
+from ivtools.algebra.operators import Projection
+from ivtools.algebra.progress import CHUNK, chunks, each, working
+from ivtools.algebra.rows import UniqueRows
+
+SAFE_PIVOT = 1e-6  # the share of a column's sum of squares that a Gram matrix still resolves
 
 
 class Demeaned:
@@ -28,9 +32,9 @@ class Demeaned:
         return Demeaned(self.absorbed, self.columns[:, index], self.overlap[:, index])
 
     @cached_property
-    def factor(self) -> Factor:
+    def factor(self) -> MatrixChain:
         mixer = sparse.vstack([sparse.eye_array(self.columns.shape[1]), -self.overlap], "csr")
-        return Factor(sparse.hstack([self.columns, self.absorbed], "csr"), mixer)
+        return MatrixChain(sparse.hstack([self.columns, self.absorbed], "csr"), mixer)
 
     def diagonal(self, X: Matrix, weights: Array | None = None) -> Array:
         """The diagonal of F X F′ for a symmetric X; or, given weights W, of DD′W F X F′."""
@@ -159,8 +163,8 @@ class SparseSpan(Projection):
 
     def __init__(
         self,
-        rows: Rows,
-        terms: list[Term],
+        rows: UniqueRows,
+        terms: list[LowRank],
         demeaned: Demeaned,
         inverse: Matrix,
         places: tuple[range, Codes],
@@ -212,7 +216,7 @@ class ExtendedSpan(SparseSpan):
 
     def __init__(self, earlier: SparseSpan, demeaned: Demeaned, T: Array, chosen: Codes) -> None:
         factor = demeaned.factor.then(T)
-        terms = [*earlier.matrix.terms, Term(factor, factor)]
+        terms = [*earlier.matrix.terms, LowRank(factor, factor)]
         super().__init__(earlier.rows, terms, demeaned, None, (earlier.places[0], chosen))
         self._earlier, self._T = earlier, T
 
@@ -227,3 +231,87 @@ class ExtendedSpan(SparseSpan):
             return super()._diagonal()
         earlier = self.rows.means(self._earlier.diagonal) * self.rows.counts
         return earlier + self.matrix.terms[-1].diagonal()
+
+
+def invert_gram(demeaned: Demeaned) -> tuple[Codes, Matrix]:
+    """A well-conditioned subset of the demeaned columns, and the inverse of its Gram matrix."""
+    component = demeaned.components()[1]
+    sizes = np.bincount(component)
+    _require_gram(sizes)
+    order = np.argsort(component, kind="stable")
+    gram = _Gram(demeaned.select(order))
+    chosen, inverses = [order[:0]], []
+    edges = np.unique(np.r_[0, np.cumsum(sizes)])
+    for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        square = gram.block(range(start, stop), slice(start, stop))
+        if square.diagonal().max() > SAFE_PIVOT:
+            with working(f"Factoring {stop - start:,} dummies"):
+                upper, pivots = _pivoted_cholesky(square)
+                inverses.append(_mirrored(lapack.dpotri(upper, overwrite_c=True)[0]))
+            chosen.append(order[start + pivots])
+    rank = sum(map(len, inverses))
+    if sum(inverse.size for inverse in inverses) < 0.05 * rank**2:
+        return np.hstack(chosen), sparse.csr_array(sparse.block_diag(inverses))
+    whole = inverses[0] if len(inverses) == 1 else block_diag(np.eye(0), *inverses)
+    return np.hstack(chosen), whole
+
+
+def extend(earlier: SparseSpan, demeaned: Demeaned) -> SparseSpan:
+    """The span with further columns, from the Gram matrix of their residuals on it."""
+    old = earlier.places[1]
+    new = np.delete(np.arange(demeaned.columns.shape[1]), old)
+    _require_gram(np.array([len(old) + len(new)]))
+    with working(f"Factoring {len(new):,} more dummies"):
+        gram = _Gram(demeaned).block(new, slice(None))
+        crossed = gram[:, old]
+        fits = crossed @ earlier.inverse
+        square = gram[:, new] - fits @ crossed.T
+        if square.diagonal().max(initial=0) <= SAFE_PIVOT:
+            return earlier
+        upper, pivots = _pivoted_cholesky(square)
+        whitener = np.triu(lapack.dtrtri(upper)[0])
+        T = np.vstack([-fits[pivots].T @ whitener, whitener])
+    chosen = np.r_[old, new[pivots]]
+    return ExtendedSpan(earlier, demeaned.select(chosen), T, chosen)
+
+
+class _Gram:
+    """F′F = C′C − (D′C)′(D′C), in dense blocks."""
+
+    def __init__(self, demeaned: Demeaned) -> None:
+        self._left = sparse.vstack([demeaned.columns, -demeaned.overlap], "csr").T.tocsr()
+        self._right = sparse.vstack([demeaned.columns, demeaned.overlap], "csr")
+
+    def block(self, rows: Any, columns: slice) -> Array:
+        parts = [rows[start : start + 128] for start in range(0, len(rows), 128)]
+        block = np.empty((len(rows), len(range(self._left.shape[0])[columns])))
+
+        def fill(position: int) -> None:
+            product = self._left[np.asarray(parts[position])] @ self._right
+            block[128 * position : 128 * (position + 1)] = product[:, columns].toarray()
+
+        each(fill, range(len(parts)), "Counting shared rows")
+        return block
+
+
+def _require_gram(sizes: Codes) -> None:
+    require_memory(
+        5 * np.sum(sizes.astype(float) ** 2),
+        f"Factoring {sizes.max():,} linked dummies beside the largest set, which is absorbed,",
+        "Merge rare levels, drop a set of fixed effects or instruments",
+    )
+
+
+def _pivoted_cholesky(square: Array) -> tuple[Array, Codes]:
+    """The factor of the columns with safe pivots, in its upper triangle, and which they are."""
+    upper, pivots, rank, _ = lapack.dpstrf(square.T, tol=SAFE_PIVOT, overwrite_a=True)
+    return upper[:rank, :rank], pivots[:rank] - 1
+
+
+def _mirrored(upper: Array) -> Array:
+    """The symmetric matrix with this upper triangle, in its place."""
+    for start in range(0, len(upper), 256):
+        band = slice(start, start + 256)
+        upper[band, :start] = upper[:start, band].T
+        upper[band, band] = np.triu(upper[band, band]) + np.triu(upper[band, band], 1).T
+    return upper.T

@@ -1,5 +1,6 @@
-"""Columns that act on data while they stay sparse and stored on their distinct rows."""
+"""Columns that stay sparse and stored on their distinct rows, and their sums by fold."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,24 +8,27 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra.factored import Factored, as_dense, scale_rows
-from ivtools.algebra.kernel import Projection
-from ivtools.algebra.rows import Rows, column_norms
+from ivtools.algebra.limits import require_memory
+from ivtools.algebra.operators import Projection
+from ivtools.algebra.rows import UniqueRows, column_norms
 
 CHEAP_AS_DENSE = 1_000_000  # numbers
+STACKED = 8_000_000  # numbers
 
 
 class Basis(NamedTuple):
     """The n × p matrix S (I − `removed`) `matrix`. All products are on the distinct rows."""
 
-    rows: Rows
+    rows: UniqueRows
     matrix: Matrix
     removed: Factored | None = None
 
     @classmethod
-    def of(cls, rows: Rows, parts: list[Matrix], root_weights: Array) -> "Basis":
+    def of(cls, rows: UniqueRows, parts: list[Matrix], root_weights: Array) -> "Basis":
         scale = root_weights[rows.examples] * np.sqrt(rows.counts)
         parts = [
-            scale_rows(part if rows.kind is None else part[rows.examples], scale) for part in parts
+            scale_rows(part if rows.inverse is None else part[rows.examples], scale)
+            for part in parts
         ]
         small = rows.size * sum(part.shape[1] for part in parts) <= CHEAP_AS_DENSE
         if small or not any(map(sparse.issparse, parts)):
@@ -75,3 +79,75 @@ class Basis(NamedTuple):
         kept = np.flatnonzero(lengths > 1e-10 * raw)
         scaled = matrix[:, kept] @ sparse.diags_array(1 / lengths[kept])
         return Basis(self.rows, scaled.tocsc(), span), kept
+
+
+class Splits:
+    """A basis with its rows in folds. Problem f leaves fold f out, and the last has every row.
+
+    Products are means over each problem's rows. A narrow dense basis is also kept fold by fold:
+    whole Gram matrices then cost less than the columns of them that a path asks for.
+    """
+
+    def __init__(self, basis: Basis, folds: Codes | None) -> None:
+        self.basis, rows = basis, basis.rows
+        self.folds = np.zeros(rows.n, dtype=np.intp) if folds is None else folds
+        self.count = 1 if folds is None else int(folds.max()) + 2
+        purpose = f"Cross-validating in {self.count - 1:,} folds"
+        require_memory(6 * rows.size * self.count, purpose, "Use fewer folds")
+        self._kind = np.arange(rows.n) if rows.inverse is None else rows.inverse
+        self._root_counts = np.sqrt(rows.counts)[:, None]
+        held = np.bincount(self.folds, minlength=self.count)
+        self._sizes = self._training(held)
+        self._stack = None
+        stacked = self.count * basis.width * (basis.width + held.max())
+        if isinstance(basis.matrix, np.ndarray) and rows.inverse is None and stacked < STACKED:
+            self._place = np.empty(rows.n, dtype=np.intp)
+            self._place[np.argsort(self.folds)] = np.hstack([np.arange(size) for size in held])
+            self._stack = self._stacked(basis.matrix)
+
+    def _training(self, held: np.ndarray) -> Array:
+        return held.sum(axis=0) - held if self.count > 1 else held
+
+    def _stacked(self, matrix: Array) -> Array:
+        stack = np.zeros((self.count, self._place.max() + 1, matrix.shape[1]))
+        stack[self.folds, self._place] = matrix
+        return stack
+
+    def _by_kind(self, values: Array) -> Array:
+        """Each problem's mean, split by kind of row and scaled to meet the stored basis."""
+        size = self.basis.rows.size
+        held = np.bincount(self.folds * size + self._kind, values, self.count * size)
+        return self._training(held.reshape(-1, size)).T / self._sizes / self._root_counts
+
+    def means(self, values: Array) -> Array:
+        return self._training(np.bincount(self.folds, values, self.count)) / self._sizes
+
+    def products(self, vectors: Array) -> Array:
+        """The mean of basis column times vector, by problem, column and vector."""
+        if self._stack is None:
+            return np.array([self.basis.against(self._by_kind(each)) for each in vectors.T]).T
+        held = self._stack.mT @ self._stacked(vectors)
+        return self._training(held) / self._sizes[:, None, None]
+
+    def gram(self, factor: Array) -> tuple[Callable[[Codes], Array], Array]:
+        """For diag(factor)·basis: column j[f] of each Gram matrix, and the last one's diagonal."""
+        basis, each = self.basis, np.arange(self.count)
+        if self._stack is not None:
+            scaled = self._stack * self._stacked(factor[:, None])
+            held = scaled.mT @ scaled
+            total, out = held.sum(axis=0), self.count > 1
+            return (
+                lambda j: (total[j] - out * held[each, j]) / self._sizes[:, None],
+                total.diagonal() / len(factor),
+            )
+        weights = self._by_kind(factor**2) / self._root_counts
+        diagonal = np.full(basis.width, 1 / len(factor))  # of a standardised basis, with no factor
+        if basis.removed is None:
+            diagonal = weights[:, -1] @ (basis.matrix * basis.matrix)
+        return lambda j: basis.against(weights * basis.columns(j)).T, diagonal
+
+    def predict(self, slopes: Array) -> Array:
+        """Each row of the basis times the slopes of the problem that leaves it out."""
+        if self._stack is not None:
+            return (self._stack @ slopes[:, :, None])[self.folds, self._place, 0]
+        return (self.basis.times(slopes.T) / self._root_counts)[self._kind, self.folds]

@@ -5,21 +5,20 @@ from itertools import combinations_with_replacement, product
 import numpy as np
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.factored import Factored
-from ivtools.algebra.kernel import SMALL, Kernel
+from ivtools.algebra.factored import Factored, Gram
+from ivtools.algebra.operators import SMALL, SymmetricOperator
 from ivtools.algebra.rows import indicator
-from ivtools.algebra.terms import Gram
 
 
 class ClusterForms:
     """The bilinear forms N(a, b)_gh = a_g′ A_gh b_h of some columns, never formed if large."""
 
-    def __init__(self, kernel: Kernel, cluster: Codes, columns: Array) -> None:
+    def __init__(self, kernel: SymmetricOperator, cluster: Codes, columns: Array) -> None:
         self.kernel, self.count, self.width = kernel, int(cluster.max()) + 1, columns.shape[1]
         distinct = {id(f.rows): f.rows for term in kernel.matrix.terms for f in term[:2]}
         self._sums = []
         for column in columns.T:
-            summing = kernel.rows.down(indicator(cluster, column)).T.tocsr()
+            summing = kernel.rows.compress(indicator(cluster, column)).T.tocsr()
             self._sums.append({key: summing @ rows for key, rows in distinct.items()})
 
     def _form(self, a: int, b: int) -> Factored:

@@ -15,9 +15,9 @@ from functools import partial
 import numpy as np
 
 from ivtools._types import Array, Codes
-from ivtools.algebra.blocks import chunks, each
 from ivtools.algebra.factored import diagonal_gram, scale_rows
-from ivtools.algebra.kernel import SMALL, Projection
+from ivtools.algebra.operators import SMALL, Projection
+from ivtools.algebra.progress import chunks, each
 
 TILE = 256
 GOAL = 5e-5  # the relative error bound to reach, while the work stays under `PAIR_BUDGET`

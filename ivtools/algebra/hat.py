@@ -10,12 +10,11 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra.basis import Basis
-from ivtools.algebra.blocks import chunks
-from ivtools.algebra.factored import Factored
-from ivtools.algebra.kernel import Kernel
-from ivtools.algebra.memory import require_memory
-from ivtools.algebra.rows import Rows, indicator
-from ivtools.algebra.terms import Factor, Term
+from ivtools.algebra.factored import Factored, LowRank, MatrixChain
+from ivtools.algebra.limits import require_memory
+from ivtools.algebra.operators import SymmetricOperator
+from ivtools.algebra.progress import chunks
+from ivtools.algebra.rows import UniqueRows, indicator
 
 STORED = 2_000_000  # entries: blocks with more in all are left in their factors
 
@@ -62,7 +61,7 @@ class GivenHat(Hat):
 class FactoredHat(Hat):
     """A symmetric kernel H, given with the diagonal of H²."""
 
-    def __init__(self, kernel: Kernel, squares: Array, cluster: Codes | None) -> None:
+    def __init__(self, kernel: SymmetricOperator, squares: Array, cluster: Codes | None) -> None:
         self.kernel, self.diagonal = kernel, kernel.diagonal
         self._blocks = None if cluster is None else ClusterBlocks(kernel, cluster)
         outside = squares - (self._blocks.row_squares() if self._blocks else self.diagonal**2)
@@ -79,7 +78,7 @@ class FactoredHat(Hat):
 class ScaledHat(FactoredHat):
     """A projection with each row multiplied by a scale, which is the same for rows of a kind."""
 
-    def __init__(self, projection: Kernel, cluster: Codes | None, scale: Array) -> None:
+    def __init__(self, projection: SymmetricOperator, cluster: Codes | None, scale: Array) -> None:
         super().__init__(projection, projection.diagonal, cluster)
         blocks, self._scale = self._blocks, scale[:, None]
         inside = blocks.row_squares(scale**2) if blocks else (scale * self.diagonal) ** 2
@@ -98,9 +97,9 @@ class ScaledHat(FactoredHat):
 class ClusterBlocks:
     """A kernel's blocks within clusters, over the distinct pairs of cluster and kind of row."""
 
-    def __init__(self, kernel: Kernel, cluster: Codes) -> None:
+    def __init__(self, kernel: SymmetricOperator, cluster: Codes) -> None:
         rows = kernel.rows
-        kind = np.arange(rows.n) if rows.kind is None else rows.kind
+        kind = np.arange(rows.n) if rows.inverse is None else rows.inverse
         codes, self._pair = np.unique(cluster * rows.size + kind, return_inverse=True)
         self._kernel, self._cluster = kernel, cluster
         self._owner, self._kind = np.divmod(codes, rows.size)
@@ -139,7 +138,7 @@ class ClusterBlocks:
             return self._down.T @ (self._stored @ (self._down @ vectors))
         products = np.zeros((len(self._kind), vectors.shape[1]))
         for product, vector in zip(products.T, vectors.T, strict=True):
-            summing = self._kernel.rows.down(indicator(self._cluster, vector)).T.tocsr()
+            summing = self._kernel.rows.compress(indicator(self._cluster, vector)).T.tocsr()
             for left, right, scale in self._kernel.matrix.terms:
                 totals = right.on(summing @ right.rows)
                 for part in chunks(len(product), left.width // 16):
@@ -152,7 +151,7 @@ class ClusterBlocks:
 class Spectrum(NamedTuple):
     """The positive eigenvalues of ZZ′, and their eigenvectors on the distinct rows."""
 
-    rows: Rows
+    rows: UniqueRows
     values: Array
     vectors: Array
 
@@ -170,14 +169,16 @@ class Spectrum(NamedTuple):
         values, vectors = values[keep], vectors[:, keep]
         return cls(basis.rows, values, z @ (vectors / np.sqrt(values)) if width < size else vectors)
 
-    def shrunk(self, shrink: Array) -> tuple[Kernel, Array]:
+    def shrunk(self, shrink: Array) -> tuple[SymmetricOperator, Array]:
         """The matrix with these eigenvalues instead, and the diagonal of its square."""
-        factor = Factor((self.vectors * np.sqrt(shrink))[:, shrink > 0])
+        factor = MatrixChain((self.vectors * np.sqrt(shrink))[:, shrink > 0])
         squares = self.rows.spread(self.vectors**2 @ shrink**2 / self.rows.counts)
-        return Kernel(self.rows, Factored(len(self.vectors), [Term(factor, factor)])), squares
+        return SymmetricOperator(
+            self.rows, Factored(len(self.vectors), [LowRank(factor, factor)])
+        ), squares
 
 
-def ridge(basis: Basis, degrees_of_freedom: float) -> tuple[Kernel, Array, float]:
+def ridge(basis: Basis, degrees_of_freedom: float) -> tuple[SymmetricOperator, Array, float]:
     """Z(Z′Z + λI)⁻¹Z′ with at most this trace, the diagonal of its square, and the least such λ."""
     spectrum = Spectrum.of(basis)
     values, penalty = spectrum.values, 0.0

@@ -15,14 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.blocks import each
-from ivtools.algebra.factored import Factored
-from ivtools.algebra.kernel import Projection
+from ivtools.algebra.factored import Factored, LowRank
 from ivtools.algebra.links import Links
-from ivtools.algebra.progress import progress
+from ivtools.algebra.operators import Projection
+from ivtools.algebra.progress import each, progress
 from ivtools.algebra.rows import combine_codes, indicator
 from ivtools.algebra.squares import CHECKED_ROWS, TOLERANCE, Estimated, conjugate_gradients
-from ivtools.algebra.terms import Term
 
 COSTLY = 4e6  # links times columns of R: beyond this an approximate solution is tried
 WIDTH = 64  # columns of a factor that are dense at one time
@@ -128,7 +126,7 @@ class LinkedSystem:
         return float(np.abs(residuals) @ weights / (np.abs(goal).sum() or 1))
 
 
-def _is_absorbed(term: Term) -> bool:
+def _is_absorbed(term: LowRank) -> bool:
     left, right, _ = term
     plain = left.rows is right.rows and not left.mixers and not right.mixers
     return plain and sparse.issparse(left.rows) and np.diff(left.rows.indptr).max() == 1

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.blocks import chunks, each
 from ivtools.algebra.factored import as_dense
-from ivtools.algebra.kernel import Kernel
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
+from ivtools.algebra.operators import SymmetricOperator
+from ivtools.algebra.progress import chunks, each
 from ivtools.algebra.rows import indicator
 
 FEW = 10  # links to a row: up to here they are best taken one by one
@@ -36,7 +36,7 @@ class Links:
         self.first = np.repeat(np.arange(members.shape[0]), np.diff(self._pattern.indptr))
         self.own = np.flatnonzero(self.first == self.second)  # each row's link to itself
         self.in_blocks = len(groupings) == 1
-        self._found: dict[Kernel, Array] = {}
+        self._found: dict[SymmetricOperator, Array] = {}
 
     def __len__(self) -> int:
         return len(self.first)
@@ -46,7 +46,7 @@ class Links:
         """For each link, the place of its reverse."""
         return self.matrix(np.arange(len(self))).T.tocsr().data
 
-    def of(self, kernel: Kernel) -> Array:
+    def of(self, kernel: SymmetricOperator) -> Array:
         """The linked entries of a kernel. Parts that kernels share are worked out once."""
         upper, values = np.flatnonzero(self.first < self.second), np.empty(len(self))
         for _, part in kernel.parts:
@@ -107,7 +107,7 @@ class Links:
         return places
 
 
-def rotation(kernels: list[Kernel], cells: Codes) -> tuple[Matrix, Codes]:
+def rotation(kernels: list[SymmetricOperator], cells: Codes) -> tuple[Matrix, Codes]:
     """Orthonormal columns, each within one cell, that span the kernels; and a row of each's cell.
 
     A cell of thousands of rows often spans only the few dozen columns that are not zero in it.

@@ -8,14 +8,17 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import wraps
+from functools import cache, wraps
 from types import FunctionType
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
 DELAY, REFRESH = 3.0, 0.5  # seconds
+T = TypeVar("T")
+CHUNK = 2**18  # numbers in a temporary block: small enough to stay in the processor's cache
 
 
 class _Running(threading.local):
@@ -92,3 +95,35 @@ def _show(tasks: list[str], finished: threading.Event) -> None:
             elapsed = tqdm.format_interval(time.monotonic() - start)
             line.set_description_str(f"[{elapsed}] {': '.join(tasks)}")
             finished.wait(REFRESH)
+
+
+def chunks(length: int, width: int) -> list[slice]:
+    """Slices that cut `length` rows of `width` numbers into cache-sized blocks."""
+    step = max(CHUNK // max(width, 1), 1024)
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def each(work: Callable[[Any], T], parts: Sequence, task: str = "", least: int = 8) -> list[T]:
+    """The work on every part, in order: in threads if there are `least` parts or more.
+
+    BLAS spreads a small product badly, and NumPy's other operations not at all, so here each
+    thread takes whole parts. A limit on BLAS threads limits these too.
+    """
+    pools = _blas().info() if len(parts) >= least else []
+    threads = min((pool["num_threads"] for pool in pools), default=1)
+    if threads == 1:
+        return [work(part) for part in progress(parts, task)]
+    with _blas().limit(limits=1):
+        pool = ThreadPoolExecutor(threads)
+        try:
+            futures = [pool.submit(work, part) for part in parts]
+            return [future.result() for future in progress(futures, task)]
+        finally:  # an interrupt waits only for the parts that have begun
+            pool.shutdown(cancel_futures=True)

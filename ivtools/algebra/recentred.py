@@ -6,12 +6,12 @@ from scipy import sparse
 
 from ivtools._types import Array, Matrix
 from ivtools.algebra.factored import Factored, scale_rows
-from ivtools.algebra.kernel import Kernel, Projection
+from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.sketch import recentred_pair_sums
 from ivtools.algebra.squares import Estimated
 
 
-class RecentredKernel(Kernel):
+class RecentredKernel(SymmetricOperator):
     """A kernel whose off-diagonal part is A = P − M diag(θ) M, where A has a zero diagonal.
 
     Use it through `off_diagonal` and the pair sums. `error` is that of θ.

@@ -10,14 +10,13 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra import traces
-from ivtools.algebra.factored import Factored
-from ivtools.algebra.kernel import Projection
+from ivtools.algebra.factored import Factored, LowRank, MatrixChain
 from ivtools.algebra.linked_system import LinkedSystem
 from ivtools.algebra.links import FEW, Links, count_links, rotation
+from ivtools.algebra.operators import Projection
 from ivtools.algebra.recentred import expanded
-from ivtools.algebra.rows import Rows, combine_codes
+from ivtools.algebra.rows import UniqueRows, combine_codes
 from ivtools.algebra.sketch import SLIGHT, between_blocks, exact_traces
-from ivtools.algebra.terms import Factor, Term
 from ivtools.algebra.unlinked import Recentred, Sums, with_errors
 
 MANY_LINKS = 5e6  # beyond this, and beyond 20 to a row, large cells are rotated to fewer rows
@@ -45,7 +44,7 @@ class RecentredLinks(Recentred):
             self._up, examples = rotation([kernel, controls], reduce(combine_codes, groupings))
             links = Links(*(codes[examples] for codes in groupings))
             self._P, controls = _rotated(kernel, self._up), _rotated(controls, self._up)
-        elif rows.kind is not None:
+        elif rows.inverse is not None:
             whole, controls = controls, _rotated(controls, self._up)
             controls.diagonal = whole.diagonal
         self._links = links = links or Links(*groupings)
@@ -66,8 +65,8 @@ class RecentredLinks(Recentred):
     @cached_property
     def _matrix(self) -> Factored:
         whole = expanded(self._P.on_all_rows, self._system.H.matrix, self._theta)
-        identity = Factor(sparse.eye_array(whole.size, format="csr"))
-        return whole + Factored(whole.size, [Term(Factor(self._theta), identity, -1.0)])
+        identity = MatrixChain(sparse.eye_array(whole.size, format="csr"))
+        return whole + Factored(whole.size, [LowRank(MatrixChain(self._theta), identity, -1.0)])
 
     @cached_property
     def _traces(self) -> traces.Traces:
@@ -108,5 +107,7 @@ class RecentredLinks(Recentred):
 
 def _rotated(projection: Projection, up: Matrix) -> Projection:
     """The projection in the coordinates of the orthonormal columns `up`, which span it."""
-    down, size = projection.rows.down(up).T.tocsr().__matmul__, up.shape[1]
-    return Projection(Rows(size), projection.matrix.mapped(size, down, down), projection.rank, None)
+    down, size = projection.rows.compress(up).T.tocsr().__matmul__, up.shape[1]
+    return Projection(
+        UniqueRows(size), projection.matrix.mapped(size, down, down), projection.rank, None
+    )

@@ -21,7 +21,7 @@ def combine_codes(first: Codes, second: Codes) -> Codes:
     return pd.factorize(first * (int(second.max()) + 1) + second)[0]
 
 
-class Rows:
+class UniqueRows:
     """A grouping of n rows into m kinds of equal rows.
 
     With S the n × m indicator matrix scaled to orthonormal columns, an n × n projection is
@@ -29,12 +29,12 @@ class Rows:
     """
 
     def __init__(self, n: int, kind: Codes | None = None) -> None:
-        self.n, self.kind = n, kind
+        self.n, self.inverse = n, kind
         self.counts = np.ones(n) if kind is None else np.bincount(kind).astype(float)
         self.size = len(self.counts)
 
     @classmethod
-    def of(cls, matrices: list[Matrix], labels: list[Codes]) -> "Rows":
+    def of(cls, matrices: list[Matrix], labels: list[Codes]) -> "UniqueRows":
         """Group the rows that agree in every matrix and label, where that saves work."""
         n = matrices[0].shape[0]
         dense = [matrix for matrix in matrices if not sparse.issparse(matrix)]
@@ -55,32 +55,34 @@ class Rows:
     @cached_property
     def examples(self) -> Codes | slice:
         """One row of each kind."""
-        if self.kind is None:
+        if self.inverse is None:
             return slice(None)
         examples = np.empty(self.size, dtype=np.intp)
-        examples[self.kind] = np.arange(self.n)
+        examples[self.inverse] = np.arange(self.n)
         return examples
 
     @cached_property
     def _lift(self) -> Matrix:
-        assert self.kind is not None
-        return indicator(self.kind, self.spread(self.counts**-0.5))
+        assert self.inverse is not None
+        return indicator(self.inverse, self.spread(self.counts**-0.5))
 
-    def down(self, matrix: Matrix) -> Matrix:
+    def compress(self, matrix: Matrix) -> Matrix:
         """S′ times the matrix."""
-        return matrix if self.kind is None else self._lift.T @ matrix
+        return matrix if self.inverse is None else self._lift.T @ matrix
 
-    def up(self, matrix: Matrix) -> Matrix:
+    def expand(self, matrix: Matrix) -> Matrix:
         """S times the matrix."""
-        return matrix if self.kind is None else self._lift @ matrix
+        return matrix if self.inverse is None else self._lift @ matrix
 
     def means(self, values: Array) -> Array:
         """The mean of a vector, or of each column, within each kind."""
-        return values if self.kind is None else (self.down(values).T / np.sqrt(self.counts)).T
+        return (
+            values if self.inverse is None else (self.compress(values).T / np.sqrt(self.counts)).T
+        )
 
     def spread(self, values: Matrix) -> Matrix:
         """Each row's value, given each kind's."""
-        return values if self.kind is None else values[self.kind]
+        return values if self.inverse is None else values[self.inverse]
 
 
 def column_norms(matrix: Matrix) -> Array:

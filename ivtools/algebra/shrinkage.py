@@ -4,8 +4,8 @@ import numpy as np
 
 from ivtools._types import Array, Codes
 from ivtools.algebra.hat import ClusterBlocks
-from ivtools.algebra.kernel import Projection
 from ivtools.algebra.links import Links, count_links
+from ivtools.algebra.operators import Projection
 
 LARGEST_BLOCK = 1000  # rows
 

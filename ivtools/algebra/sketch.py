@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ivtools._types import Array, Matrix
-from ivtools.algebra.blocks import each
 from ivtools.algebra.factored import Factored, scale_rows, sparse_gram
-from ivtools.algebra.kernel import Kernel, Projection
 from ivtools.algebra.links import Links
-from ivtools.algebra.progress import progress
+from ivtools.algebra.operators import Projection, SymmetricOperator
+from ivtools.algebra.progress import each, progress
 from ivtools.algebra.squares import Estimated
 
 TOLERANCE = 2e-3  # the relative standard error to reach
@@ -39,7 +38,7 @@ def between_blocks(P: Projection, links: Links, middles: list[Array]) -> Estimat
     def probe(seed: int) -> Array:
         fitted = P @ _signs(seed, P.rows.n)
         images = [each @ fitted - centre * fitted for each, centre in zip(S, centres, strict=True)]
-        return P.matrix.form(P.rows.down(np.array(images).T))
+        return P.matrix.form(P.rows.compress(np.array(images).T))
 
     if found := _around_centres(P.rank, probe, centres, own, (P.rank - blocks @ blocks) * sizes**2):
         return found
@@ -65,7 +64,9 @@ def _around_centres(
     return _average(lambda seed: known + probe(seed), typical, TOLERANCE, max(rank // 4, 32))
 
 
-def recentred_pair_sums(A: Kernel, P: Projection, theta: Array, columns: Array) -> Estimated | None:
+def recentred_pair_sums(
+    A: SymmetricOperator, P: Projection, theta: Array, columns: Array
+) -> Estimated | None:
     """Σ A_ij² a_i b_j for A = P − M diag(θ) M: the sums of P, and the small change from them.
 
     Σ A_ij² is rank(P) − θ′diag(P). Where that is close to Σ_{i≠j} P_ij², their ratio stands for

@@ -13,10 +13,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.blocks import each
 from ivtools.algebra.factored import scale_rows
-from ivtools.algebra.progress import progress
-from ivtools.algebra.rows import Rows
+from ivtools.algebra.progress import each, progress
+from ivtools.algebra.rows import UniqueRows
 
 Operator = Callable[[Array], Array]  # acts on each row of an array
 TOLERANCE = 1e-3  # for an approximate θ: the sum of the residuals' sizes over the target's
@@ -33,7 +32,7 @@ class Estimated(NamedTuple):
 class Span(Protocol):
     """What the equation needs of a projection H."""
 
-    rows: Rows
+    rows: UniqueRows
 
     @property
     def diagonal(self) -> Array: ...

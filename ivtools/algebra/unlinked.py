@@ -10,8 +10,8 @@ import numpy as np
 from ivtools._types import Array, Codes
 from ivtools.algebra.clusters import ClusterForms
 from ivtools.algebra.hat import ClusterBlocks
-from ivtools.algebra.kernel import Kernel, Projection
 from ivtools.algebra.links import Links
+from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.recentred import recentred
 from ivtools.algebra.rows import indicator
 from ivtools.algebra.sketch import between_blocks
@@ -24,7 +24,7 @@ Sums = tuple[Array, Array]  # an array indexed by a, b, c and d, and the error o
 class Unlinked(ABC):
     """A symmetric matrix A that is zero on the links."""
 
-    def __init__(self, kernel: Kernel) -> None:
+    def __init__(self, kernel: SymmetricOperator) -> None:
         self.kernel = kernel
 
     @abstractmethod
@@ -87,7 +87,9 @@ class RecentredRows(OffDiagonal, Recentred):
 
 
 class OffBlocks(Unlinked):
-    def __init__(self, kernel: Kernel, groups: Codes, links: Links | None = None) -> None:
+    def __init__(
+        self, kernel: SymmetricOperator, groups: Codes, links: Links | None = None
+    ) -> None:
         super().__init__(kernel)
         self._groups, self._links = groups, links
         self._blocks = links.matrix(links.of(kernel)) if links else ClusterBlocks(kernel, groups)
@@ -109,7 +111,7 @@ class OffBlocks(Unlinked):
 class OffLinks(Unlinked):
     """The links are a signed sum of groupings, such as a union less an intersection."""
 
-    def __init__(self, kernel: Kernel, groupings: list[tuple[float, Codes]]) -> None:
+    def __init__(self, kernel: SymmetricOperator, groupings: list[tuple[float, Codes]]) -> None:
         super().__init__(kernel)
         self._groupings = groupings
         self._blocks = [(sign, ClusterBlocks(kernel, codes)) for sign, codes in groupings]

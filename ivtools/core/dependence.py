@@ -15,12 +15,11 @@ import pandas as pd
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.factored import diagonal_gram, scale_rows
-from ivtools.algebra.kernel import Kernel, Projection
+from ivtools.algebra.factored import Gram, diagonal_gram, scale_rows
 from ivtools.algebra.links import FEW, Links, count_links
+from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.recentred_links import RecentredLinks
-from ivtools.algebra.rows import Rows, column_norms, combine_codes, indicator
-from ivtools.algebra.terms import Gram
+from ivtools.algebra.rows import UniqueRows, column_norms, combine_codes, indicator
 from ivtools.algebra.unlinked import (
     OffBlocks,
     OffDiagonal,
@@ -115,15 +114,15 @@ class Dependence:
         """The variance of the sum of these scores, with no degrees-of-freedom factor."""
         return scores.T @ scores
 
-    def gram(self, rows: Rows, first: Array, second: Array) -> Gram:
+    def gram(self, rows: UniqueRows, first: Array, second: Array) -> Gram:
         """(U, V) -> U′ diag(first) Ω diag(second) V, for matrices stored on the distinct rows."""
         return diagonal_gram(rows.means(first * second))
 
-    def linked_sum(self, kernel: Kernel, vector: Array) -> float:
+    def linked_sum(self, kernel: SymmetricOperator, vector: Array) -> float:
         """Σ Ω_ij A_ij v_i v_j: for a projection QQ′, the trace of the variance of Q′v."""
         return float(kernel.diagonal @ vector**2)
 
-    def unlinked(self, kernel: Kernel) -> Unlinked:
+    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
         """The kernel with zeros where rows are linked: the matrix of a jackknife."""
         return OffDiagonal(kernel)
 
@@ -139,7 +138,7 @@ class Dependence:
 class Homoskedastic(Dependence):
     """Independent rows of equal variance, for standard errors that are asked to assume that."""
 
-    def gram(self, rows: Rows, first: Array, second: Array) -> Gram:
+    def gram(self, rows: UniqueRows, first: Array, second: Array) -> Gram:
         return diagonal_gram(np.full(rows.size, np.mean(first * second)))
 
 
@@ -157,17 +156,17 @@ class _Correlated(Dependence):
             )
         return np.asarray(sum(weight * each.T @ each for weight, each in totals))
 
-    def gram(self, rows: Rows, first: Array, second: Array) -> Gram:
+    def gram(self, rows: UniqueRows, first: Array, second: Array) -> Gram:
         sides = [
-            (weight, *(rows.down(scale_rows(S.T, each)).T for each in (first, second)))
+            (weight, *(rows.compress(scale_rows(S.T, each)).T for each in (first, second)))
             for weight, S in self.sums
         ]
         return lambda U, V: sum(weight * (a @ U).T @ (b @ V) for weight, a, b in sides)
 
-    def linked_sum(self, kernel: Kernel, vector: Array) -> float:
+    def linked_sum(self, kernel: SymmetricOperator, vector: Array) -> float:
         total = 0.0
         for weight, S in self.sums:
-            add_up = kernel.rows.down(scale_rows(S.T, vector)).T.tocsr().__matmul__
+            add_up = kernel.rows.compress(scale_rows(S.T, vector)).T.tocsr().__matmul__
             total += weight * kernel.matrix.mapped(S.shape[0], add_up, add_up).diagonal().sum()
         return total
 
@@ -179,7 +178,7 @@ class Clusters(_Correlated):
     def wald_factor(self, residual_df: int) -> float:
         return residual_df / (self.n - 1) * (self.count - 1) / self.count
 
-    def unlinked(self, kernel: Kernel) -> Unlinked:
+    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
         return OffBlocks(kernel, self.groups, self.links)
 
     def recentred(self, kernel: Projection, controls: Projection, exact: bool) -> Recentred:
@@ -218,7 +217,7 @@ class TwoWay(Clusters):
             return covariance
         return self.fall_back().covariance(scores)
 
-    def unlinked(self, kernel: Kernel) -> Unlinked:
+    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
         return OffLinks(kernel, self._signed)
 
 
@@ -246,5 +245,5 @@ class Serial(_Correlated):
         windows = sparse.diags_array(np.ones(self.lags + 1), offsets=offsets, shape=shape)
         return [(1 / (self.lags + 1), windows @ indicator(self.groups).T)]
 
-    def unlinked(self, kernel: Kernel) -> Unlinked:
+    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
         raise ValueError("No jackknife allows for serially correlated errors.")

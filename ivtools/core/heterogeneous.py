@@ -16,8 +16,8 @@ from ivtools._types import Array
 from ivtools.algebra.shrinkage import stand_in_errors
 from ivtools.core.jackknife import jackknife_matrix, leave_out
 from ivtools.core.moments import in_t
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 
 
 @shared

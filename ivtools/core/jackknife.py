@@ -16,8 +16,8 @@ from ivtools.algebra.cross_fit import cross_fit_sums, inverse_annihilator
 from ivtools.algebra.unlinked import Unlinked
 from ivtools.core.dependence import Dependence
 from ivtools.core.moments import Moments, Variances
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.core.validity import NothingToCompare, check_spread_over_clusters
 from ivtools.errors import check_choice
 

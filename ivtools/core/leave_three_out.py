@@ -19,13 +19,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array, Codes, Mask
-from ivtools.algebra.blocks import each
-from ivtools.algebra.kernel import Kernel, Projection
+from ivtools.algebra.operators import Projection, SymmetricOperator
+from ivtools.algebra.progress import each
 from ivtools.core import heterogeneous
 from ivtools.core.jackknife import leave_out, products
 from ivtools.core.moments import in_t
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 
 TILE = 64  # rows that share a pool
 PAIRS, TRIPLES = 2e7, 1e8  # about how many of each are summed one by one
@@ -80,7 +80,7 @@ def leave_three_out(regression: Regression, exact: bool) -> LeaveThreeOut:
     return LeaveThreeOut(variance, int(np.sum(~usable)), max(neglected, 0.0))
 
 
-def _squared_sums(A: Kernel, left: Array, right: Array) -> Array:
+def _squared_sums(A: SymmetricOperator, left: Array, right: Array) -> Array:
     """Σ_{c≠j} A_cj² left_c right_j, with an axis of two for each variable in the columns."""
     columns = np.hstack([left, right])
     twins = np.array([[np.array_equal(a, b) for b in columns.T] for a in columns.T]).argmax(axis=1)
@@ -89,7 +89,7 @@ def _squared_sums(A: Kernel, left: Array, right: Array) -> Array:
     return sums.reshape((2,) * round(np.log2(sums.size)))
 
 
-def _plug_in_terms(regression: Regression, A: Kernel, image: Array, rows: Mask) -> Array:
+def _plug_in_terms(regression: Regression, A: SymmetricOperator, image: Array, rows: Mask) -> Array:
     errors = heterogeneous.residual_errors(regression)
     scores = heterogeneous.scores(errors, image)[rows]
     squares = products(errors, errors)
@@ -120,7 +120,13 @@ class _Neighbourhood:
     """
 
     def __init__(
-        self, H: Projection, A: Kernel, tile: Codes, pool: Codes, data: Array, residuals: Array
+        self,
+        H: Projection,
+        A: SymmetricOperator,
+        tile: Codes,
+        pool: Codes,
+        data: Array,
+        residuals: Array,
     ) -> None:
         self.H, self.pool, self.data, self.m = H, pool, data, residuals
         self.M, self.A, self.free = -H.block(tile, pool), A.block(tile, pool), 1 - H.diagonal[pool]

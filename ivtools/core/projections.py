@@ -1,27 +1,51 @@
 """The projections of a sample's controls and instruments: all that does not depend on y or x."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
 
-from ivtools._types import Array, Matrix
-from ivtools.algebra.dense_span import Block, new_directions
+from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra.basis import Basis
 from ivtools.algebra.factored import scale_rows
-from ivtools.algebra.kernel import Combined, Difference, Projection
-from ivtools.algebra.rows import Rows, column_norms, indicator
-from ivtools.algebra.span import project_on
+from ivtools.algebra.operators import Combined, Difference, Projection
+from ivtools.algebra.rows import UniqueRows, column_norms, indicator
+from ivtools.algebra.span import Block, new_directions, project_on
 from ivtools.algebra.unlinked import Recentred, Unlinked
 from ivtools.core.dependence import Dependence
-from ivtools.core.sharing import Owner, shared
 from ivtools.inputs.sample import Sample
 
+F = TypeVar("F", bound=Callable)
 # A column is collinear when its residual is below this share of its length. Instruments that are
 # not round numbers get the second, laxer limit, on their spread: they often hold single-precision
 # rounding, and counting that as an instrument is worse than losing so faint a direction.
 EXACT, ROUNDED = 1e-12, 1e-6
 SMALL_MATRIX = 50_000  # numbers: below this, sparse storage costs more time than it saves
+
+
+class Owner:
+    """An object that keeps the results of `shared` functions. A pickle leaves them out."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_shared"}
+
+
+def shared(function: F) -> F:
+    """A cached property of the first argument, for quantities that a higher layer defines.
+
+    Further arguments are positional and hashable, and each set of them has its own result.
+    """
+
+    @wraps(function)
+    def kept(owner: Owner, *arguments: Any) -> Any:
+        results, key = vars(owner).setdefault("_shared", {}), (function, *arguments)
+        if key not in results:
+            results[key] = function(owner, *arguments)
+        return results[key]
+
+    return cast(F, kept)
 
 
 class Projections(Owner):
@@ -37,10 +61,10 @@ class Projections(Owner):
             self.root_weights = np.sqrt(sample.weights / sample.weights.mean())
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> UniqueRows:
         sample = self.sample
         weights = [] if sample.weights is None else [sample.weights[:, None]]
-        return Rows.of(weights + sample.z.parts + sample.controls.parts, sample.fixed_effects)
+        return UniqueRows.of(weights + sample.z.parts + sample.controls.parts, sample.fixed_effects)
 
     @cached_property
     def controls(self) -> Projection:
@@ -104,10 +128,10 @@ class Projections(Owner):
     def _blocks(self, matrices: list[Matrix], rounded: bool) -> list[Block]:
         """The columns on the distinct rows, weighted, each stored the way that suits it."""
         scale = self.root_weights[self.rows.examples] * np.sqrt(self.rows.counts)
-        plain = self.rows.kind is None and self.sample.weights is None
+        plain = self.rows.inverse is None and self.sample.weights is None
         blocks = []
         for matrix in matrices:
-            distinct = matrix if self.rows.kind is None else matrix[self.rows.examples]
+            distinct = matrix if self.rows.inverse is None else matrix[self.rows.examples]
             for part in _by_density(distinct):
                 whole = _round_numbers(part) if rounded else True
                 part = part if plain else scale_rows(part, scale)
@@ -150,3 +174,31 @@ def _noise(matrix: Matrix, constant: Array, whole: Any) -> Array:
         return EXACT * lengths
     spread = np.sqrt(np.maximum(lengths**2 - (constant @ matrix) ** 2 / (constant @ constant), 0))
     return np.maximum(EXACT * lengths, np.where(whole, 0, ROUNDED * spread))
+
+
+def raw_instruments(design: Projections) -> Basis:
+    return Basis.of(design.rows, design.sample.z.parts, design.root_weights)
+
+
+@shared
+def standard_instruments(design: Projections) -> tuple[Basis, Codes]:
+    """The instruments net of the controls and of length one, and their places among the names."""
+    return raw_instruments(design).standardised(design.controls)
+
+
+@shared
+def lost_variance(design: Projections) -> float:
+    """The share of a score's variance that residuals on the controls fail to show.
+
+    For independent errors of equal variance and a score π′e it is Σ_g π_g′(H_W)_gg π_g / π′π,
+    which fixed effects nested in clusters leave at zero. π is a seeded mix of the instruments.
+    """
+    if design.controls.rank == 0:
+        return 0.0
+    basis = standard_instruments(design)[0]
+    mixes = design.rows.expand(
+        basis.times(np.random.default_rng(0).standard_normal((basis.width, 3)))
+    )
+    # H_W π is zero, so the part on the links is the negative of the rest.
+    rest = design.dependence.unlinked(design.controls) @ mixes
+    return float(-np.sum(mixes * rest) / np.sum(mixes**2))

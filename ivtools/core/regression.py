@@ -9,8 +9,7 @@ import numpy as np
 from ivtools._types import Array, Mask
 from ivtools.algebra.shrinkage import enlarged
 from ivtools.core.dependence import Dependence
-from ivtools.core.projections import EXACT, Projections
-from ivtools.core.sharing import Owner, shared
+from ivtools.core.projections import EXACT, Owner, Projections, shared
 from ivtools.inputs.sample import Sample
 
 

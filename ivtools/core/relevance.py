@@ -6,9 +6,9 @@ from scipy import linalg
 from ivtools._types import Array
 from ivtools.algebra.rows import combine_codes
 from ivtools.core.dependence import Dependence
-from ivtools.core.frame import instrument_frame
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
+from ivtools.core.scores import instrument_basis
 from ivtools.errors import Undefined, warn
 
 SINGULAR = 1e-11  # the ratio of a covariance's least eigenvalue to its greatest
@@ -69,12 +69,12 @@ def _diagonalised(
             f"{count:,} {unit}s."
         )
     try:
-        frame = instrument_frame(regression.design)
+        basis = instrument_basis(regression.design)
     except ValueError as error:  # too large for the memory allowed
         raise Undefined(str(error)) from None
-    covariance, totals = frame.covariance(dependence, errors, errors), frame.coordinates(columns)
+    covariance, totals = basis.covariance(dependence, errors, errors), basis.coordinates(columns)
     if beyond is not None and beyond.size:
-        rest = linalg.qr(frame.coordinates(beyond))[0][:, beyond.shape[1] :]
+        rest = linalg.qr(basis.coordinates(beyond))[0][:, beyond.shape[1] :]
         covariance, totals = rest.T @ covariance @ rest, rest.T @ totals
     values, vectors = np.linalg.eigh(covariance)
     if np.abs(values).min() <= SINGULAR * max(values[-1], errors @ errors / len(errors)):

@@ -4,10 +4,8 @@ import numpy as np
 
 from ivtools._types import Codes
 from ivtools.algebra.rows import indicator
-from ivtools.core.instruments import lost_variance
-from ivtools.core.projections import Projections
+from ivtools.core.projections import Projections, lost_variance, shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 
 NOTICEABLE_BIAS = 0.15  # standard units: it takes a one-sided 5% test to 6.7%
 NOTICEABLE_LEVERAGE = 0.075  # of the controls: so large a share of each variance is lost

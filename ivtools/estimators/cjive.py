@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ivtools._types import Array, Codes
-from ivtools.algebra.kernel import SMALL, Projection
-from ivtools.algebra.rows import Rows, combine_codes
+from ivtools.algebra.operators import SMALL, Projection
+from ivtools.algebra.rows import UniqueRows, combine_codes
 from ivtools.core.regression import Regression
 from ivtools.core.validity import bias_cautions, check_spread_over_clusters
 from ivtools.errors import warn
@@ -78,10 +78,10 @@ def _refitted(regression: Regression, cluster: Codes) -> Array:
         return fit
     # Equal rows of one cluster count once, and the distinct rows are in order of cluster.
     kind = combine_codes(cluster, P.rows.spread(np.arange(P.rows.size)))
-    order = np.argsort(cluster[Rows(regression.n, kind).examples], kind="stable")
-    rows = Rows(regression.n, np.argsort(order)[kind])
+    order = np.argsort(cluster[UniqueRows(regression.n, kind).examples], kind="stable")
+    rows = UniqueRows(regression.n, np.argsort(order)[kind])
     examples, roots = np.asarray(rows.examples), np.sqrt(rows.counts)
-    x, fit = rows.down(regression.partialled[:, 1:]), rows.down(regression.projected[:, 1:])
+    x, fit = rows.compress(regression.partialled[:, 1:]), rows.compress(regression.projected[:, 1:])
     edges = np.r_[0, np.cumsum(np.bincount(cluster[examples]))]
     first = last = 0
     for g, (start, stop) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
@@ -94,7 +94,7 @@ def _refitted(regression: Regression, cluster: Codes) -> Array:
             batch = P.block(examples[first:last]) * np.outer(*[roots[first:last]] * 2)
         block = batch[start - first : stop - first, start - first : stop - first]
         fit[own] = _solve(np.eye(stop - start) - block, fit[own] - block @ x[own])
-    return rows.up(fit)
+    return rows.expand(fit)
 
 
 def _solve(matrix: Array, target: Array) -> Array:
@@ -117,11 +117,11 @@ def _solve_stack(blocks: Array, targets: Array) -> Array:
     return solved
 
 
-def _block_product(P: Projection, rows: Rows, own: slice) -> Callable[[Array], Array]:
+def _block_product(P: Projection, rows: UniqueRows, own: slice) -> Callable[[Array], Array]:
     def times(vectors: Array) -> Array:
         padded = np.zeros((rows.size, *vectors.shape[1:]))
         padded[own] = vectors
-        return rows.down(P @ rows.up(padded))[own]
+        return rows.compress(P @ rows.expand(padded))[own]
 
     return times
 

@@ -7,12 +7,11 @@ controls, and has a zero diagonal because (M ∘ M)θ = diag(P).
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.algebra.kernel import Kernel
+from ivtools.algebra.operators import SymmetricOperator
 from ivtools.algebra.recentred import recentred
 from ivtools.algebra.rows import indicator
-from ivtools.core.projections import Projections
+from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.estimators.sandwich import (
     StandardError,
     choose_se,
@@ -148,7 +147,7 @@ def _image(regression: Regression) -> Array:
 
 
 @shared
-def _kernel(design: Projections) -> Kernel:
+def _kernel(design: Projections) -> SymmetricOperator:
     A = recentred(design.instruments, design.full)
     if A is None:
         raise ValueError(

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.errors import warn
 from ivtools.estimators.sandwich import (
     StandardError,

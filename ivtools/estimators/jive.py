@@ -3,8 +3,8 @@
 import numpy as np
 
 from ivtools.core.jackknife import Variance, jackknife_moments, leave_out
+from ivtools.core.method import with_shared_options
 from ivtools.core.moments import Moments
-from ivtools.core.options import with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.core.validity import bias_cautions
 from ivtools.errors import warn

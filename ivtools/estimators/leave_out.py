@@ -6,7 +6,7 @@ D_A is the diagonal of A. The forms are those of Kolesár's R package ManyIV.
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
 from ivtools.core.projections import Projections
 from ivtools.core.regression import Regression
 from ivtools.errors import warn

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ivtools._types import Array, Codes
+from ivtools.algebra.basis import Splits
 from ivtools.algebra.lasso import Lasso, least_squares_fit
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.algebra.progress import progress
-from ivtools.algebra.splits import Splits
-from ivtools.core.instruments import standard_instruments
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
+from ivtools.core.projections import standard_instruments
 from ivtools.core.regression import Regression
 from ivtools.core.resampling import Folds, assign_folds
 from ivtools.errors import check_whole
@@ -75,7 +75,9 @@ def post_lasso(
             "instruments, such as 'jackknife_k', or pass n_selected=."
         )
     basis = standard_instruments(regression.design)[0]
-    fitted = basis.rows.up(least_squares_fit(_columns(regression, selected), basis.rows.down(x)))
+    fitted = basis.rows.expand(
+        least_squares_fit(_columns(regression, selected), basis.rows.compress(x))
+    )
     note = (
         f"The lasso selected {len(selected):,} of {basis.width:,} instruments. The standard errors "
         "ignore this choice, and mislead if the instruments are weak."
@@ -145,9 +147,9 @@ def _names(regression: Regression, selected: Codes) -> list[str]:
 def _f_statistics(regression: Regression, x: Array, selected: Codes) -> tuple[float, float]:
     rows, k = regression.design.rows, len(selected)
     z = _columns(regression, selected)
-    moments = z.T @ rows.down(x)
+    moments = z.T @ rows.compress(x)
     slopes = np.linalg.solve(z.T @ z, moments)
-    v = x - rows.up(z @ slopes)
+    v = x - rows.expand(z @ slopes)
     covariance = regression.dependence.gram(rows, v, v)(z, z)
     df = regression.n - regression.design.controls.rank - k
     wald = moments @ np.linalg.lstsq(covariance, moments)[0]

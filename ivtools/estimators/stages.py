@@ -7,13 +7,12 @@ import pandas as pd
 
 from ivtools._types import Array
 from ivtools.algebra.basis import Basis
-from ivtools.algebra.kernel import Difference
+from ivtools.algebra.operators import Difference
 from ivtools.core import relevance
 from ivtools.core.dependence import Dependence
-from ivtools.core.frame import Frame, instrument_frame
-from ivtools.core.projections import Projections
+from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
+from ivtools.core.scores import OrthonormalBasis, instrument_basis
 from ivtools.errors import Undefined, check_choice
 from ivtools.estimators.sandwich import (
     SANDWICHES,
@@ -49,12 +48,12 @@ def stage(regression: Regression, column: int, se: str | None = None) -> Stage:
             "coefficients have no standard errors. Use fewer, or see lasso_path()."
         )
     se = choose_se(regression, se, *SANDWICHES)
-    dependence, frame = assumed_dependence(regression, se), instrument_frame(design)
+    dependence, basis = assumed_dependence(regression, se), instrument_basis(design)
     fitted, errors = regression.projected[:, column], regression.residuals[:, column]
     names, solver = _instrument_solver(design)
 
     def covariance(dependence: Dependence) -> Array:
-        return solver @ frame.covariance(dependence, errors, errors) @ solver.T
+        return solver @ basis.covariance(dependence, errors, errors) @ solver.T
 
     notes = se_notes(regression, se)
     if dropped := len(sample.z.names) - len(names):
@@ -63,7 +62,7 @@ def stage(regression: Regression, column: int, se: str | None = None) -> Stage:
     try:
         alone = np.eye(1 + regression.n_endogenous)[column]
         wald = relevance.exclusion_wald(regression, dependence, alone)
-        f = relevance.as_f(regression, dependence, wald, frame.k)
+        f = relevance.as_f(regression, dependence, wald, basis.k)
         if column and regression.n_endogenous > 1:
             conditional_f = relevance.conditional_f(regression, dependence, column - 1)
         elif column:
@@ -76,7 +75,7 @@ def stage(regression: Regression, column: int, se: str | None = None) -> Stage:
     cov[confined] = cov[:, confined] = 0
     return Stage(
         method="first_stage" if column else "reduced_form",
-        params=pd.Series(solver @ frame.coordinates(fitted), names, name="estimate"),
+        params=pd.Series(solver @ basis.coordinates(fitted), names, name="estimate"),
         cov=pd.DataFrame(cov, names, names),
         se_type=describe_se(regression, se),
         n=sample.n,
@@ -97,16 +96,16 @@ def control_coefficients(
     design = regression.design
     if design.controls.rank == design.effects.rank:
         return pd.Series(dtype=float), pd.Series(dtype=float)
-    frame, names, solver = _control_solver(design)
-    on_controls = solver @ frame.coordinates(regression.data)
+    basis, names, solver = _control_solver(design)
+    on_controls = solver @ basis.coordinates(regression.data)
     errors = errors_at(regression.partialled, beta)
     slopes = on_controls[:, 1:]
     influence = _influence(regression, beta, kappa, se)
 
     def covariance(dependence: Dependence) -> Array:
-        own = solver @ frame.covariance(dependence, errors, errors) @ solver.T
+        own = solver @ basis.covariance(dependence, errors, errors) @ solver.T
         linked = errors[:, None] * dependence.times(influence)
-        crossed = solver @ frame.coordinates(linked) @ slopes.T
+        crossed = solver @ basis.coordinates(linked) @ slopes.T
         return own - crossed - crossed.T + slopes @ cov @ slopes.T
 
     variances = _positive(covariance, assumed_dependence(regression, se)).diagonal()
@@ -136,24 +135,26 @@ def _positive(covariance: Callable[[Dependence], Array], dependence: Dependence)
 
 @shared
 def _instrument_solver(design: Projections) -> tuple[pd.Index, Array]:
-    return _solver(design, instrument_frame(design), design.sample.z)
+    return _solver(design, instrument_basis(design), design.sample.z)
 
 
 @shared
-def _control_solver(design: Projections) -> tuple[Frame, pd.Index, Array]:
+def _control_solver(design: Projections) -> tuple[OrthonormalBasis, pd.Index, Array]:
     sample = design.sample
     columns, span = sample.controls, design.controls
     if sample.fixed_effects:
         span = Difference(span, design.effects)
     elif sample.intercept:
         columns = Columns.join(sample.n, [Columns.of(np.ones((sample.n, 1)), [INTERCEPT]), columns])
-    frame = Frame(span)
-    return frame, *_solver(design, frame, columns)
+    basis = OrthonormalBasis(span)
+    return basis, *_solver(design, basis, columns)
 
 
-def _solver(design: Projections, frame: Frame, columns: Columns) -> tuple[pd.Index, Array]:
+def _solver(
+    design: Projections, basis: OrthonormalBasis, columns: Columns
+) -> tuple[pd.Index, Array]:
     """As in Stata and R, the last of collinear numbers and a category's first level drop out."""
     matrix = Basis.of(design.rows, columns.parts, design.root_weights).matrix
     numbers, width = columns.dense.shape[1], len(columns.names)
-    kept, solver = frame.in_columns(matrix, np.r_[:numbers, width - 1 : numbers - 1 : -1])
+    kept, solver = basis.in_columns(matrix, np.r_[:numbers, width - 1 : numbers - 1 : -1])
     return pd.Index(columns.names)[kept], solver

@@ -9,11 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from ivtools._types import Mask
-from ivtools.algebra.kernel import Difference, Projection
-from ivtools.algebra.rows import Rows, indicator
-from ivtools.core.projections import Projections
+from ivtools.algebra.operators import Difference, Projection
+from ivtools.algebra.rows import UniqueRows, indicator
+from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.errors import warn
 from ivtools.inputs.sample import Sample
 
@@ -136,10 +135,10 @@ class _Without(Projections):
 
     def __init__(self, sample: Sample, whole: Projections, dropped: Mask) -> None:
         super().__init__(sample)
-        kind, kept = whole.rows.kind, np.flatnonzero(~dropped)
+        kind, kept = whole.rows.inverse, np.flatnonzero(~dropped)
         if kind is not None:
             kind, kept = pd.factorize(kind[kept])
-        self.rows, H = Rows(sample.n, kind), whole.full
+        self.rows, H = UniqueRows(sample.n, kind), whole.full
         matrix = H.matrix.mapped(len(kept), *[lambda rows: rows[kept]] * 2)
         cells = None if H.cells is None else H.cells[kept]
         self._full = Projection(self.rows, matrix, H.rank - int(dropped.sum()), cells)

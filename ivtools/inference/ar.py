@@ -5,10 +5,9 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.regression import Regression
-from ivtools.inference.homoskedastic import from_t, null_vector
+from ivtools.inference.homoskedastic import Subvector, from_t, is_subvector, null_vector
 from ivtools.inference.procedure import Decision, Procedure, chi_squared, roots
 from ivtools.inference.robust import RobustTest, is_robust
-from ivtools.inference.subvector import Subvector, is_subvector
 
 
 def anderson_rubin(

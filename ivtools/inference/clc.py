@@ -8,15 +8,15 @@ from scipy import special
 
 from ivtools._types import Array, Bounds
 from ivtools.core.jackknife import Variance
+from ivtools.core.method import with_shared_options
 from ivtools.core.moments import Gamma
-from ivtools.core.options import with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice
 from ivtools.inference import ellipse
+from ivtools.inference.jackknife import SignDraws, against_draws, critical_value
 from ivtools.inference.jackknife_lm import lm_boundary
 from ivtools.inference.orthogonal_lm import OrthogonalLM, Scores, scores
 from ivtools.inference.procedure import Decision, roots
-from ivtools.inference.small_sample import SignDraws, against_draws, critical_value
 
 Strength = Literal["krs", "pp"]
 

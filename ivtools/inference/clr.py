@@ -6,10 +6,10 @@ import numpy as np
 
 from ivtools._types import Array
 from ivtools.core.regression import Regression
+from ivtools.inference.homoskedastic import Subvector, is_subvector
 from ivtools.inference.mclr import MCLR, conditional_law
 from ivtools.inference.procedure import Decision, Procedure
 from ivtools.inference.robust import DirectedTest, is_robust
-from ivtools.inference.subvector import Subvector, is_subvector
 
 
 def clr(

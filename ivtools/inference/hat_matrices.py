@@ -7,9 +7,7 @@ import numpy as np
 from ivtools._types import Array
 from ivtools.algebra.basis import Basis
 from ivtools.algebra.hat import FactoredHat, Hat, ScaledHat, Spectrum, ridge
-from ivtools.core.instruments import raw_instruments, standard_instruments
-from ivtools.core.projections import Projections
-from ivtools.core.sharing import shared
+from ivtools.core.projections import Projections, raw_instruments, shared, standard_instruments
 from ivtools.errors import check_choice
 
 HatName = Literal["ridge", "jackknife_ols", "principal_components"]

@@ -6,12 +6,11 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.jackknife import Variance
+from ivtools.core.method import with_shared_options
 from ivtools.core.moments import Variances
-from ivtools.core.options import with_shared_options
 from ivtools.core.regression import Regression
-from ivtools.inference.jackknife import JackknifeTest
+from ivtools.inference.jackknife import JackknifeTest, against_draws, critical_value
 from ivtools.inference.procedure import Decision
-from ivtools.inference.small_sample import against_draws, critical_value
 
 _LINE = np.tan(np.linspace(-1.5707, 1.5707, 15))  # values of t from one end to the other
 

@@ -9,14 +9,13 @@ from numpy.polynomial.polynomial import polymul, polysub
 from scipy import sparse, special
 
 from ivtools._types import Array, Matrix
-from ivtools.algebra.basis import Basis
+from ivtools.algebra.basis import Basis, Splits
 from ivtools.algebra.hat import GivenHat
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.progress import progress
-from ivtools.algebra.rows import Rows
-from ivtools.algebra.splits import Splits
-from ivtools.core.instruments import raw_instruments
-from ivtools.core.options import with_shared_options
+from ivtools.algebra.rows import UniqueRows
+from ivtools.core.method import with_shared_options
+from ivtools.core.projections import raw_instruments
 from ivtools.core.regression import Regression
 from ivtools.core.resampling import Folds, assign_folds
 from ivtools.errors import check_choice, check_whole
@@ -270,7 +269,7 @@ def _given_basis(regression: Regression, basis: Any) -> Basis:
     if not parts:
         raise ValueError('basis has no columns. For a constant alone pass rho="constant".')
     parts = [_finite("basis", _used_rows(regression, "basis", part)) for part in parts]
-    return Basis.of(Rows(regression.n), parts, np.ones(regression.n))
+    return Basis.of(UniqueRows(regression.n), parts, np.ones(regression.n))
 
 
 def _given_hat(regression: Regression, hat: Any) -> Matrix:

@@ -9,8 +9,8 @@ from scipy import special
 from ivtools._types import Array
 from ivtools.core.heterogeneous import plug_in
 from ivtools.core.leave_three_out import leave_three_out
+from ivtools.core.method import with_shared_options
 from ivtools.core.moments import Moments, Variances
-from ivtools.core.options import with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice
 from ivtools.inference.jackknife import JackknifeTest

@@ -7,9 +7,9 @@ from scipy import linalg, special
 
 from ivtools._types import Array
 from ivtools.core.jackknife import Variance, check_variance
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.errors import check_choice
 from ivtools.inference.jackknife_ar import JackknifeAR
 from ivtools.inference.mclr import MCLR

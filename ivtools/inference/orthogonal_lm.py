@@ -6,8 +6,8 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from ivtools._types import Array
+from ivtools.core.method import with_shared_options
 from ivtools.core.moments import Gamma, Variances
-from ivtools.core.options import with_shared_options
 from ivtools.inference.jackknife import JackknifeTest
 from ivtools.inference.jackknife_lm import lm_boundary
 from ivtools.inference.procedure import Decision, chi_squared

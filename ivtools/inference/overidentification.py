@@ -7,7 +7,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from ivtools._types import Array
-from ivtools.algebra.kernel import Kernel
+from ivtools.algebra.operators import SymmetricOperator
 from ivtools.core.jackknife import jackknife_moments
 from ivtools.core.regression import Regression
 from ivtools.core.relevance import whitened_scores
@@ -156,7 +156,7 @@ def _recentred(regression: Regression) -> float:
     return _studentised(A.kernel, e, variances, design.instruments.rank)
 
 
-def _studentised(kernel: Kernel, e: Array, variances: Array, rank: int) -> float:
+def _studentised(kernel: SymmetricOperator, e: Array, variances: Array, rank: int) -> float:
     variance = kernel.pair_sums(variances[:, None]).item() / rank
     if not variance > 0:
         raise ValueError(

@@ -8,9 +8,8 @@ import numpy as np
 
 from ivtools._types import Array, Bounds
 from ivtools.algebra.progress import progress
-from ivtools.core.instruments import lost_variance
+from ivtools.core.projections import lost_variance, shared
 from ivtools.core.regression import Regression
-from ivtools.core.sharing import shared
 from ivtools.core.validity import check_spread_over_clusters
 from ivtools.inference.procedure import Procedure
 
@@ -63,7 +62,7 @@ class ScannedTest(Procedure):
     @property
     def for_variance(self) -> Array:
         """[y, x] net of the controls, and if `corrected` enlarged to the size of errors."""
-        return self.regression.enlarged if self.corrected else self.regression.partialled
+        return self.regression.cr2_residuals if self.corrected else self.regression.partialled
 
     def errors(self, beta0: Array) -> Array:
         """y − xβ₀, net of the controls."""

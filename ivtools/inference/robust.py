@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from ivtools._types import Array
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
 from ivtools.core.scores import InstrumentScores
-from ivtools.core.sharing import shared
 from ivtools.core.validity import check_spread_over_clusters
 from ivtools.errors import check_flag
 from ivtools.inference.homoskedastic import from_t, null_vector
@@ -109,5 +109,5 @@ class DirectedTest(RobustTest):
 @shared
 def _scores(regression: Regression, many_controls: bool, joint: bool) -> InstrumentScores:
     check_spread_over_clusters(regression.design)
-    residuals = regression.enlarged if many_controls else regression.partialled
+    residuals = regression.cr2_residuals if many_controls else regression.partialled
     return InstrumentScores(regression, residuals @ regression.standardiser, joint)

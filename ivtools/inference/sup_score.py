@@ -7,17 +7,16 @@ import numpy as np
 from ivtools._types import Array, Matrix
 from ivtools.algebra.basis import Basis
 from ivtools.algebra.factored import weighted_gram
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.algebra.rows import indicator
-from ivtools.core.instruments import standard_instruments
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
+from ivtools.core.projections import shared, standard_instruments
 from ivtools.core.regression import Regression
 from ivtools.core.resampling import (
     SCORES,
     Multipliers,
     quantile_rank,
 )
-from ivtools.core.sharing import shared
 from ivtools.errors import check_choice
 from ivtools.inference.procedure import Decision
 from ivtools.inference.regularised import ScannedTest
@@ -71,7 +70,7 @@ class SupScore(ScannedTest):
             multipliers = "sign" if self.grouped else "normal"
         check_choice("multipliers", multipliers, get_args(Multipliers))
         basis, self._places = standard_instruments(regression.design)
-        self._scores = basis.against(basis.rows.down(regression.partialled))
+        self._scores = basis.against(basis.rows.compress(regression.partialled))
         self._draws = _bootstrap(regression, draws, multipliers, seed, self.corrected)
         self.details = {"draws": draws, "multipliers": multipliers}
 
@@ -108,11 +107,11 @@ def _bootstrap(
 ) -> Array:
     """The scores of y and of each x, by variable, instrument and draw."""
     basis, dependence = standard_instruments(regression.design)[0], regression.dependence
-    data = (regression.enlarged if corrected else regression.partialled).T
+    data = (regression.cr2_residuals if corrected else regression.partialled).T
     require_memory(
         (2 * len(data) + 1) * basis.width * draws, "The sup-score bootstrap", "Use fewer draws"
     )
-    spreads = [basis.rows.down(indicator(dependence.groups, column)) for column in data]
+    spreads = [basis.rows.compress(indicator(dependence.groups, column)) for column in data]
     numbers, scores = basis.rows.size * basis.width, len(data) * basis.width
     direct_is_quicker = numbers <= 50_000_000 and numbers * scores < 100 * regression.n * draws
     normal = kind == "normal" and not dependence.correlated

@@ -10,7 +10,6 @@ from ivtools.estimators.table import ESTIMATORS
 from ivtools.inference.ar import anderson_rubin
 from ivtools.inference.clc import CLC
 from ivtools.inference.clr import clr
-from ivtools.inference.hypotheses import inverted
 from ivtools.inference.jackknife_ar import JackknifeAR
 from ivtools.inference.jackknife_k import JackknifeK
 from ivtools.inference.jackknife_lm import JackknifeLM
@@ -18,7 +17,7 @@ from ivtools.inference.kleibergen import ModifiedKleibergen, kleibergen
 from ivtools.inference.mclr import MCLR
 from ivtools.inference.mclr_pretest import MCLRPretest
 from ivtools.inference.orthogonal_lm import OrthogonalLM
-from ivtools.inference.procedure import Procedure
+from ivtools.inference.procedure import Procedure, inverted
 from ivtools.inference.region import joint_region
 from ivtools.inference.sup_score import SupScore
 from ivtools.inference.thresholding import Thresholding

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.core.resampling import (
     FIRST_STAGE,

@@ -8,7 +8,7 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.jackknife import Variance
-from ivtools.core.options import with_shared_options
+from ivtools.core.method import with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice, check_level
 from ivtools.estimators.jive import jive_point

@@ -9,10 +9,10 @@ from pandas.api import types
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Mask, Matrix
-from ivtools.algebra.dense_span import TOO_LARGE_TO_COPY
 from ivtools.algebra.factored import scale_rows
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.algebra.rows import indicator
+from ivtools.algebra.span import TOO_LARGE_TO_COPY
 from ivtools.errors import warn
 
 

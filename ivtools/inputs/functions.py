@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import Contrasts, encode_contrasts
 
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.errors import warn
 from ivtools.inputs.columns import Columns, as_codes, as_numbers, dummies, interact
 from ivtools.inputs.gaps import kind_of, missing, spread, tidy

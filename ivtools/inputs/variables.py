@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivtools._types import Codes
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.algebra.rows import combine_codes
 from ivtools.errors import suggest
 from ivtools.inputs.columns import (

@@ -12,9 +12,8 @@ from ivtools.errors import IVWarning, check_level
 from ivtools.estimators.table import estimate
 from ivtools.estimators.trimming import kept_variation
 from ivtools.inference import table
-from ivtools.inference.hypotheses import inverted
 from ivtools.inference.overidentification import from_moments, overidentification
-from ivtools.inference.procedure import Procedure
+from ivtools.inference.procedure import Procedure, inverted
 from ivtools.inference.strength import diagnose
 from ivtools.inference.two_step import cutoff
 from ivtools.reporting import advice

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Matrix
-from ivtools.core.instruments import lost_variance
 from ivtools.core.method import Options, obstacle
+from ivtools.core.projections import lost_variance
 from ivtools.core.regression import Regression
 from ivtools.core.validity import (
     NOTICEABLE_LEVERAGE,
@@ -19,7 +19,7 @@ from ivtools.core.validity import (
     leverage_matters,
     partialling_matters,
 )
-from ivtools.inference.subvector import crowding
+from ivtools.inference.homoskedastic import crowding
 from ivtools.inference.table import TESTS
 from ivtools.results.diagnostics import FEW_INSTRUMENTS
 

@@ -1,4 +1,4 @@
-"""The limit on what one step may allocate, checked before it allocates."""
+"""Every size at which the computation changes its way, and the limit on memory."""
 
 import os
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra.factored import Factored, diagonal_gram, scale_rows
-from ivtools.algebra.rows import Rows
+from ivtools.algebra.rows import UniqueRows
 from ivtools.algebra.squares import Estimated, SquaredAnnihilator
 
 SMALL = 1500  # up to this many distinct rows, one dense tile beats the factors
@@ -14,14 +14,14 @@ SMALL = 1500  # up to this many distinct rows, one dense tile beats the factors
 LARGE, LARGE_IF_CROSSED = 200_000, 40_000
 
 
-class Kernel:
-    """The matrix A = S Ā S′, with Ā factored over the distinct rows (see `Rows`)."""
+class SymmetricOperator:
+    """The matrix A = S Ā S′, with Ā factored over the distinct rows (see `UniqueRows`)."""
 
-    def __init__(self, rows: Rows, matrix: Factored) -> None:
+    def __init__(self, rows: UniqueRows, matrix: Factored) -> None:
         self.rows, self.matrix = rows, matrix
 
     def __matmul__(self, vectors: Array) -> Array:
-        return self.rows.up(self.matrix @ self.rows.down(vectors))
+        return self.rows.expand(self.matrix @ self.rows.compress(vectors))
 
     @cached_property
     def diagonal(self) -> Array:
@@ -34,16 +34,20 @@ class Kernel:
     def on_all_rows(self) -> Factored:
         """A itself in factors."""
         rows = self.rows
-        return self.matrix if rows.kind is None else self.matrix.mapped(rows.n, rows.up, rows.up)
+        return (
+            self.matrix
+            if rows.inverse is None
+            else self.matrix.mapped(rows.n, rows.expand, rows.expand)
+        )
 
     @property
-    def parts(self) -> list[tuple[float, "Kernel"]]:
+    def parts(self) -> list[tuple[float, "SymmetricOperator"]]:
         """Kernels that have shortcuts of their own, and whose signed sum is this one."""
         return [(1.0, self)]
 
     def entries(self, first: Codes, second: Codes) -> Array:
         """The entries at these rows and columns."""
-        kind, counts = self.rows.kind, self.rows.counts
+        kind, counts = self.rows.inverse, self.rows.counts
         if kind is None:
             return self._entries(first, second)
         first, second = kind[first], kind[second]
@@ -58,7 +62,7 @@ class Kernel:
 
     def block(self, index: Codes, columns: Codes | None = None) -> Array:
         """The dense block of A on a few rows, and on these or other columns."""
-        kind, counts = self.rows.kind, self.rows.counts
+        kind, counts = self.rows.inverse, self.rows.counts
         left, right = (
             each if kind is None else kind[each]
             for each in (index, index if columns is None else columns)
@@ -103,13 +107,13 @@ class Kernel:
         return Estimated(self.pair_sums(columns))
 
 
-class Projection(Kernel):
+class Projection(SymmetricOperator):
     """An orthogonal projection H, with its annihilator M = I − H.
 
     `cells` labels the distinct rows so that H's large entries mostly lie within a cell.
     """
 
-    def __init__(self, rows: Rows, matrix: Factored, rank: int, cells: Codes | None) -> None:
+    def __init__(self, rows: UniqueRows, matrix: Factored, rank: int, cells: Codes | None) -> None:
         super().__init__(rows, matrix)
         self.rank, self.cells = rank, cells
         self.faint = 0  # directions left out as collinear, though larger than machine rounding
@@ -161,7 +165,7 @@ class Combined(Projection):
         return self.first.groups
 
     @property
-    def parts(self) -> list[tuple[float, Kernel]]:
+    def parts(self) -> list[tuple[float, SymmetricOperator]]:
         return self.first.parts + self.second.parts
 
     @cached_property
@@ -183,7 +187,7 @@ class Difference(Projection):
         self._whole, self._part = whole, part
 
     @property
-    def parts(self) -> list[tuple[float, Kernel]]:
+    def parts(self) -> list[tuple[float, SymmetricOperator]]:
         return self._whole.parts + [(-sign, each) for sign, each in self._part.parts]
 
     @cached_property
