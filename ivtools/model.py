@@ -7,6 +7,7 @@ import pandas as pd
 from ivtools import methods
 from ivtools.algebra.progress import shows_progress
 from ivtools.core.jackknife import Variance
+from ivtools.core.method import ManyControls
 from ivtools.core.regression import Regression
 from ivtools.core.validity import design_cautions
 from ivtools.errors import warn
@@ -302,7 +303,11 @@ class Model:
         return methods.confidence_set(self._regression, method, level, options)
 
     def diagnostics(
-        self, *, variance: Variance | None = None, many_controls: bool = False, exact: bool = False
+        self,
+        *,
+        variance: Variance | None = None,
+        many_controls: ManyControls = False,
+        exact: bool = False,
     ) -> Diagnostics:
         """Measure the design's size, ranks and leverage, and the strength of its instruments.
 
@@ -310,7 +315,7 @@ class Model:
         ----------
         variance : {"cross_fit", "standard"}, optional
             The variance in F̃. By default "cross_fit", except with clusters or `many_controls`.
-        many_controls : bool
+        many_controls : bool or "cr2"
             Correct F̃ for what partialling out many controls or fixed effects does to the data.
         exact : bool
             Compute F̃'s sums in full. By default a large design gets a much quicker approximation.

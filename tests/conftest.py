@@ -6,6 +6,16 @@ import pytest
 
 from ivtools import datasets
 
+# The sizes above which the way changes, and not the answer.
+SWITCHES = [
+    "SMALL",
+    "SMALL_MATRIX",
+    "CHEAP_AS_DENSE",
+    "WORTH_REUSING",
+    "TOO_LARGE_TO_COPY",
+    "DENSE",
+]
+
 
 @pytest.fixture(scope="session")
 def real_data():
@@ -47,10 +57,6 @@ def movies(real_data):
 def path(request, monkeypatch):
     """Runs a test as it is, and again with a small design sent down the paths of a large one."""
     if request.param == "factored":
-        for module in ("kernel", "cross_fit", "clusters"):
-            monkeypatch.setattr(f"ivtools.algebra.{module}.SMALL", 0)
+        for name in SWITCHES:
+            monkeypatch.setattr(f"ivtools.algebra.limits.{name}", 0)
         monkeypatch.setattr("ivtools.algebra.cross_fit.TILE", 16)
-        monkeypatch.setattr("ivtools.algebra.span.CHEAP_AS_DENSE", 0)
-        monkeypatch.setattr("ivtools.algebra.span.WORTH_REUSING", 0)
-        monkeypatch.setattr("ivtools.algebra.span.TOO_LARGE_TO_COPY", 0)
-        monkeypatch.setattr("ivtools.core.projections.SMALL_MATRIX", 0)

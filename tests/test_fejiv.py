@@ -49,7 +49,7 @@ def test_without_an_intercept_there_are_no_cells():
 
 
 def test_the_factored_sums_agree_with_the_dense_ones(monkeypatch):
-    monkeypatch.setattr("ivtools.algebra.operators.SMALL", 0)
+    monkeypatch.setattr("ivtools.algebra.limits.SMALL", 0)
     sample = draw(n=1000, k=60, judges=True, cells=60, endog=2)
     y, x, Z, W = sample.weighted()
     fit = sample.model(as_sparse=True).fit("feful")

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from dense.jackknife import projections
+from ivtools.algebra.recentred import recentred
 from samples import dummies
 
 from ivtools import Model
 from ivtools.algebra import linked_system, sketch, squares
-from ivtools.algebra.recentred import recentred
 
 N = 1200
 pytestmark = pytest.mark.parametrize("path", ["factored"], indirect=True)

@@ -8,7 +8,7 @@ import pytest
 from samples import draw
 
 from ivtools import Model
-from ivtools.algebra import blocks, progress
+from ivtools.algebra import progress
 from ivtools.core import jackknife
 
 
@@ -17,6 +17,7 @@ def slow_step(monkeypatch):
     """Sets what happens in the middle of a jackknife test, with no delay before the line shows."""
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr("_pytest.capture.CaptureIO.isatty", lambda self: True)
     monkeypatch.setattr(progress, "REFRESH", 0.01)
     real = jackknife.cross_fit_sums
 
@@ -48,6 +49,13 @@ def test_a_long_call_names_its_step_and_clears_the_line(slow_step, capsys):
     assert out == ""
     assert "\n" not in "".join(shown) + err
     assert err.endswith(" \r")
+
+
+def test_a_log_gets_no_line(slow_step, monkeypatch, capsys):
+    slow_step(lambda step: time.sleep(0.1))
+    monkeypatch.setattr("_pytest.capture.CaptureIO.isatty", lambda self: False)
+    draw().model().test("jackknife_ar", 1)
+    assert capsys.readouterr() == ("", "")
 
 
 def test_short_calls_and_tqdm_disable_show_nothing(slow_step, monkeypatch, capsys):
@@ -82,8 +90,8 @@ def test_an_interrupt_cancels_the_parts_that_have_not_begun():
             raise KeyboardInterrupt
         time.sleep(0.01)
 
-    with blocks._blas().limit(limits=2), pytest.raises(KeyboardInterrupt):
-        blocks.each(work, range(1000))
+    with progress._blas().limit(limits=2), pytest.raises(KeyboardInterrupt):
+        progress.each(work, range(1000))
     assert len(begun) < 500
 
 

@@ -183,7 +183,7 @@ def test_nothing_costly_is_computed_unasked(monkeypatch):
     judge, (y, x) = random.integers(600, size=6000), random.normal(size=(2, 6000))
     model = ivtools.Model(y, x, pd.Categorical(judge))
     with monkeypatch.context() as patch:
-        patch.setattr("ivtools.core.scores.Frame.__init__", refuse)
+        patch.setattr("ivtools.core.scores.OrthonormalBasis.__init__", refuse)
         facts = model.diagnostics()
         assert "ask for it by name" in str(facts) and facts.to_dict()["robust_f"] is None
         plain = model.report()

@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.linalg import block_diag, lapack
 
 from ivtools._types import Array, Codes, Matrix
-from ivtools.algebra.factored import NARROW, Factored, LowRank, MatrixChain, as_dense, scale_rows
+from ivtools.algebra import limits
+from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense, scale_rows
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.operators import Projection
 from ivtools.algebra.progress import CHUNK, chunks, each, working
@@ -56,7 +57,7 @@ class Demeaned:
 
     def needed(self, G: Matrix, B: Matrix) -> Matrix:
         """GBG for symmetric G and B, at least where `diagonal` reads it."""
-        if sparse.issparse(G) or len(G) <= NARROW or not self._bands:
+        if sparse.issparse(G) or len(G) <= limits.NARROW or not self._bands:
             return G @ (B @ G)
         product = np.zeros(G.shape)
 
@@ -227,7 +228,7 @@ class ExtendedSpan(SparseSpan):
         return inverse
 
     def _diagonal(self) -> Array:
-        if self._T.shape[1] > NARROW:
+        if self._T.shape[1] > limits.NARROW:
             return super()._diagonal()
         earlier = self.rows.means(self._earlier.diagonal) * self.rows.counts
         return earlier + self.matrix.terms[-1].diagonal()

@@ -7,13 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra import limits
 from ivtools.algebra.factored import Factored, as_dense, scale_rows
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.operators import Projection
 from ivtools.algebra.rows import UniqueRows, column_norms
-
-CHEAP_AS_DENSE = 1_000_000  # numbers
-STACKED = 8_000_000  # numbers
 
 
 class Basis(NamedTuple):
@@ -30,7 +28,7 @@ class Basis(NamedTuple):
             scale_rows(part if rows.inverse is None else part[rows.examples], scale)
             for part in parts
         ]
-        small = rows.size * sum(part.shape[1] for part in parts) <= CHEAP_AS_DENSE
+        small = rows.size * sum(part.shape[1] for part in parts) <= limits.DENSE_BASIS
         if small or not any(map(sparse.issparse, parts)):
             return cls(rows, np.hstack([as_dense(part) for part in parts]))
         return cls(rows, sparse.hstack([sparse.csc_array(part) for part in parts], format="csc"))
@@ -100,7 +98,11 @@ class Splits:
         self._sizes = self._training(held)
         self._stack = None
         stacked = self.count * basis.width * (basis.width + held.max())
-        if isinstance(basis.matrix, np.ndarray) and rows.inverse is None and stacked < STACKED:
+        if (
+            isinstance(basis.matrix, np.ndarray)
+            and rows.inverse is None
+            and stacked < limits.STACKED_FOLDS
+        ):
             self._place = np.empty(rows.n, dtype=np.intp)
             self._place[np.argsort(self.folds)] = np.hstack([np.arange(size) for size in held])
             self._stack = self._stacked(basis.matrix)

@@ -15,8 +15,9 @@ from functools import partial
 import numpy as np
 
 from ivtools._types import Array, Codes
+from ivtools.algebra import limits
 from ivtools.algebra.factored import diagonal_gram, scale_rows
-from ivtools.algebra.operators import SMALL, Projection
+from ivtools.algebra.operators import Projection
 from ivtools.algebra.progress import chunks, each
 
 TILE = 256
@@ -36,10 +37,10 @@ def cross_fit_sums(P: Projection, columns: Array, exact: bool = False) -> tuple[
     rows, inverse = P.rows, inverse_annihilator(P)
     scale = inverse[rows.examples] / rows.counts
     totals = scale_rows(rows.means(columns), rows.counts)
-    if rows.size <= SMALL:
+    if rows.size <= limits.SMALL:
         total, bound = _weighted(P.squares, scale, scale, totals, totals), 0 * totals[0]
     else:
-        total, bound = _tiled(P, scale, totals, exact or rows.size <= 3 * SMALL)
+        total, bound = _tiled(P, scale, totals, exact or rows.size <= 3 * limits.SMALL)
     own = (P.diagonal * inverse) ** 2
     return total - scale_rows(columns, own / (1 + own)).T @ columns, bound
 

@@ -11,9 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Mask, Matrix
+from ivtools.algebra import limits
 from ivtools.algebra.progress import CHUNK, chunks, each, progress
-
-NARROW = 128  # columns: so few are best multiplied out
 
 
 def _entrywise_sum(left: Matrix, right: Matrix, axis: int | None = None) -> Any:
@@ -85,7 +84,12 @@ class LowRank(NamedTuple):
         """L and X, if the term is L X R′ with a wide dense X between sparse factors."""
         left, right, _ = self
         outer = MatrixChain(left.rows, *left.mixers[:-1])
-        if outer.is_sparse and right.is_sparse and not left.is_sparse and left.width > NARROW:
+        if (
+            outer.is_sparse
+            and right.is_sparse
+            and not left.is_sparse
+            and left.width > limits.NARROW
+        ):
             return outer, left.mixers[-1]
         return None
 
@@ -124,7 +128,7 @@ def cross(first: MatrixChain, second: MatrixChain, gram: Gram) -> Matrix:
     """first′ B second, in the order that keeps the products small."""
     product = gram(first.rows, second.rows)
     left, right = (
-        list(factor._merged_mixers if factor.width <= NARROW else factor.mixers)
+        list(factor._merged_mixers if factor.width <= limits.NARROW else factor.mixers)
         for factor in (first, second)
     )
     while left or right:
@@ -232,6 +236,11 @@ class Factored:
     def __init__(self, size: int, terms: list[LowRank]) -> None:
         self.size, self.terms = size, terms
 
+    @property
+    def first_factors(self) -> list[Matrix]:
+        """The `rows` of the terms' chains, each once."""
+        return list({id(f.rows): f.rows for term in self.terms for f in term[:2]}.values())
+
     def __add__(self, other: "Factored") -> "Factored":
         return Factored(self.size, self.terms + other.terms)
 
@@ -306,12 +315,12 @@ class Factored:
             left, right, scale = term
             second = right.take(columns)
             if core := term.core:
-                (inner, near), (second, used) = _in_use(core[0].take(rows)), _in_use(second)
+                (inner, near), (second, used) = in_use(core[0].take(rows)), in_use(second)
                 first = scale * inner @ core[1].take(near, axis=0).take(used, axis=1)
             else:
                 first = scale * left.take(rows)
             if sparse.issparse(first):  # a few rows touch few columns
-                first, used = _in_use(first)
+                first, used = in_use(first)
                 second = second[:, used]
             if sparse.issparse(second) and first.shape[1] > 64:
                 wide.append(second @ first.T)
@@ -340,7 +349,7 @@ class Factored:
         return sum(parts, np.zeros((len(grams), len(grams))))
 
 
-def _in_use(matrix: Matrix) -> tuple[Matrix, Codes]:
+def in_use(matrix: Matrix) -> tuple[Matrix, Codes]:
     """The columns of a sparse matrix that have entries, and which they are."""
     matrix = matrix.tocsr()
     used = np.flatnonzero(np.bincount(matrix.indices))

@@ -2,6 +2,35 @@
 
 import os
 
+# Projections
+SMALL = 1500  # distinct rows, or clusters: up to here one dense tile beats the factors
+SMALL_MATRIX = 50_000  # numbers: below this, sparse storage costs more time than it saves
+CHEAP_AS_DENSE = 5_000_000  # numbers: so few dummies are orthogonalised as dense columns
+TOO_LARGE_TO_COPY = 5_000_000  # numbers: a larger matrix of the user's is used in place
+WORTH_REUSING = 500  # dummies: a larger factorisation is extended, not begun again
+NARROW = 128  # columns: so few are best multiplied out
+DENSE_BASIS = 1_000_000  # numbers: up to here the lasso's columns are dense
+STACKED_FOLDS = 8_000_000  # numbers: up to here they are also kept fold by fold
+
+# Pairs of rows within clusters
+PAIRS_PER_ROW, FEW_PAIRS = 10, 100_000  # up to the larger of these, pairs are taken one by one
+STORED_PAIRS = 30_000_000  # blocks with more entries are always left in their factors
+ROTATED_PAIRS = 5_000_000  # beyond this, and 20 to a row, clusters are rotated to fewer rows
+
+# The jackknife matrix is stored whole up to so many rows
+DENSE = 150
+DENSE_IF_ENTANGLED = 3000  # with two clusterings, or with clusters and many controls
+
+# Approximations begin above
+LARGE = 200_000  # distinct rows
+LARGE_IF_CROSSED = 1_500_000  # distinct rows times columns, if sets of dummies cross
+COSTLY_EQUATION = 4_000_000  # pairs within clusters times the controls that are not absorbed
+
+# and they are refined to
+SOLVER_TOLERANCE = 1e-3  # the sum of the residuals' sizes, over the target's
+PROBE_TOLERANCE = 3e-3  # a relative standard error
+MOST_PROBES = 256
+
 DEFAULT_LIMIT_GB = 8.0
 
 

@@ -5,13 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra import limits
 from ivtools.algebra.factored import Factored, diagonal_gram, scale_rows
 from ivtools.algebra.rows import UniqueRows
-from ivtools.algebra.squares import Estimated, SquaredAnnihilator
-
-SMALL = 1500  # up to this many distinct rows, one dense tile beats the factors
-# Above so many distinct rows, with one set of dummies or with crossed sets, exact sums are slow.
-LARGE, LARGE_IF_CROSSED = 200_000, 40_000
 
 
 class SymmetricOperator:
@@ -42,15 +38,15 @@ class SymmetricOperator:
 
     @property
     def parts(self) -> list[tuple[float, "SymmetricOperator"]]:
-        """Kernels that have shortcuts of their own, and whose signed sum is this one."""
+        """Operators that have shortcuts of their own, and whose signed sum is this one."""
         return [(1.0, self)]
 
     def entries(self, first: Codes, second: Codes) -> Array:
         """The entries at these rows and columns."""
-        kind, counts = self.rows.inverse, self.rows.counts
-        if kind is None:
+        inverse, counts = self.rows.inverse, self.rows.counts
+        if inverse is None:
             return self._entries(first, second)
-        first, second = kind[first], kind[second]
+        first, second = inverse[first], inverse[second]
         return self._entries(first, second) / np.sqrt(counts[first] * counts[second])
 
     def _entries(self, first: Codes, second: Codes) -> Array:
@@ -62,20 +58,20 @@ class SymmetricOperator:
 
     def block(self, index: Codes, columns: Codes | None = None) -> Array:
         """The dense block of A on a few rows, and on these or other columns."""
-        kind, counts = self.rows.inverse, self.rows.counts
+        inverse, counts = self.rows.inverse, self.rows.counts
         left, right = (
-            each if kind is None else kind[each]
+            each if inverse is None else inverse[each]
             for each in (index, index if columns is None else columns)
         )
         block = self.matrix.block(left, right)
-        if kind is not None:
+        if inverse is not None:
             block *= counts[left, None] ** -0.5
             block *= counts[right] ** -0.5
         return block
 
     @cached_property
     def squares(self) -> Array:
-        """Ā ∘ Ā, dense: for designs of at most `SMALL` distinct rows."""
+        """Ā ∘ Ā, dense: for designs of at most `limits.SMALL` distinct rows."""
         block = self.matrix.block(slice(None), slice(None))
         return np.square(block, out=block)
 
@@ -84,7 +80,7 @@ class SymmetricOperator:
         means = self.rows.means(vector)
         if not self.matrix.terms:
             return np.zeros(vector.shape)
-        if self.rows.size <= SMALL:
+        if self.rows.size <= limits.SMALL:
             return self.rows.spread((means.T @ self.squares / self.rows.counts).T)
         if vector.ndim == 2:
             return np.column_stack([self.squared_times(column) for column in vector.T])
@@ -96,15 +92,11 @@ class SymmetricOperator:
     def pair_sums(self, columns: Array) -> Array:
         """The matrix of Σ_{i≠j} A_ij² a_i b_j over all pairs of columns a and b."""
         means = self.rows.means(columns)
-        if self.rows.size <= SMALL:
+        if self.rows.size <= limits.SMALL:
             total = means.T @ (self.squares @ means)
         else:
             total = self.matrix.traces([diagonal_gram(each) for each in means.T])
         return total - scale_rows(columns, self.diagonal**2).T @ columns
-
-    def estimate_pair_sums(self, columns: Array) -> Estimated:
-        """The pair sums with their error, for kernels that may approximate them."""
-        return Estimated(self.pair_sums(columns))
 
 
 class Projection(SymmetricOperator):
@@ -128,28 +120,17 @@ class Projection(SymmetricOperator):
         """Whether approximations save enough time to be worth their error."""
         size, groups = self.rows.size, self.groups
         crossed = groups is not None and groups.nnz > size
-        return size > (LARGE_IF_CROSSED if crossed else LARGE)
+        if crossed and size > limits.DENSE_IF_ENTANGLED:
+            return size * self.rank > limits.LARGE_IF_CROSSED
+        return size > limits.LARGE
+
+    def annihilate(self, vectors: Array) -> Array:
+        """M v."""
+        return vectors - self @ vectors
 
     def residuals(self, vectors: Array) -> Array:
-        """M v. The second pass removes what rounding left of a large fitted part."""
-        once = vectors - self @ vectors
-        return once - self @ once
-
-    def solve_squared(self, target: Array) -> Array | None:
-        """A solution θ of (M ∘ M) θ = target, for a vector or each column; None if none is found.
-
-        One exists whenever the target is the diagonal of some M B M.
-        """
-        found = self.estimate_squared(target, exact=True)
-        return None if found is None else found.value
-
-    def estimate_squared(self, target: Array, exact: bool) -> Estimated | None:
-        """The same with its error: on a large design it is approximate, unless `exact`."""
-        return self._squared_annihilator.solve(target, exact or not self.is_large)
-
-    @cached_property
-    def _squared_annihilator(self) -> SquaredAnnihilator:
-        return SquaredAnnihilator(self, self.groups if self.rows.size > SMALL else None)
+        """M v, with a second pass that removes what rounding left of a large fitted part."""
+        return self.annihilate(self.annihilate(vectors))
 
 
 class Combined(Projection):

@@ -1,10 +1,11 @@
-"""One passing line on stderr that says what a long call is doing, and how far it has come.
+"""Long calls: their work in blocks and threads, and one passing line that says how far it is.
 
-A thread draws it, so its clock runs through steps that are a single call into LAPACK. It is plain
-text, which terminals and Jupyter both show. Setting TQDM_DISABLE hides it.
+A thread draws the line, so its clock runs through steps that are a single call into LAPACK. It
+shows in a terminal or a notebook, unless TQDM_DISABLE is set.
 """
 
 import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,7 +18,6 @@ from typing import Any, ParamSpec, TypeVar
 P = ParamSpec("P")
 T = TypeVar("T")
 DELAY, REFRESH = 3.0, 0.5  # seconds
-T = TypeVar("T")
 CHUNK = 2**18  # numbers in a temporary block: small enough to stay in the processor's cache
 
 
@@ -29,12 +29,19 @@ class _Running(threading.local):
 _running = _Running()
 
 
+def is_watched() -> bool:
+    """Whether stderr is a terminal or a notebook, and not a log."""
+    if os.environ.get("TQDM_DISABLE") or sys.stderr is None:
+        return False
+    return type(sys.stderr).__module__.startswith("ipykernel") or sys.stderr.isatty()
+
+
 @contextmanager
 def working(task: str) -> Iterator[None]:
     """Name the work inside. Nested tasks share the line."""
     tasks, finished, display = _running.tasks, threading.Event(), None
     depth = len(tasks)
-    if depth == 0 and not os.environ.get("TQDM_DISABLE"):
+    if depth == 0 and is_watched():
         display = threading.Thread(target=_show, args=(tasks, finished), daemon=True)
         display.start()
     try:

@@ -25,12 +25,13 @@ class UniqueRows:
     """A grouping of n rows into m kinds of equal rows.
 
     With S the n × m indicator matrix scaled to orthonormal columns, an n × n projection is
-    S H S′, where H projects on the distinct rows, each times the root of its count.
+    S H S′, where H projects on the distinct rows, each times the root of its count. As in
+    `numpy.unique`, `inverse` gives each row's kind; it is None if the rows are kept as they are.
     """
 
-    def __init__(self, n: int, kind: Codes | None = None) -> None:
-        self.n, self.inverse = n, kind
-        self.counts = np.ones(n) if kind is None else np.bincount(kind).astype(float)
+    def __init__(self, n: int, inverse: Codes | None = None) -> None:
+        self.n, self.inverse = n, inverse
+        self.counts = np.ones(n) if inverse is None else np.bincount(inverse).astype(float)
         self.size = len(self.counts)
 
     @classmethod
@@ -47,10 +48,10 @@ class UniqueRows:
             norms = column_norms(matrix)
             directions = random.standard_normal((len(norms), 2))
             key += matrix @ (directions / np.where(norms > 0, norms, 1)[:, None])
-        kind = pd.factorize(key[:, 0])[0]
+        inverse = pd.factorize(key[:, 0])[0]
         for codes in [pd.factorize(key[:, 1])[0], *labels]:
-            kind = combine_codes(kind, codes)
-        return cls(n, kind if kind.max() < 0.8 * n else None)
+            inverse = combine_codes(inverse, codes)
+        return cls(n, inverse if inverse.max() < 0.8 * n else None)
 
     @cached_property
     def examples(self) -> Codes | slice:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra import limits
 from ivtools.algebra.absorbed import SAFE_PIVOT, Demeaned, SparseSpan, extend, invert_gram
 from ivtools.algebra.factored import Factored, LowRank, MatrixChain
 from ivtools.algebra.limits import require_memory
@@ -19,10 +20,7 @@ from ivtools.algebra.operators import Combined, Projection
 from ivtools.algebra.progress import chunks, each
 from ivtools.algebra.rows import UniqueRows, column_norms
 
-TOO_LARGE_TO_COPY = 5_000_000  # numbers
 MACHINE_ROUNDING = 3e-14  # of a column's length
-CHEAP_AS_DENSE = 5_000_000  # numbers
-WORTH_REUSING = 500  # factored columns
 
 
 class Block(NamedTuple):
@@ -68,7 +66,7 @@ def new_directions(span: Projection, blocks: list[Block], last: bool = False) ->
     if mixer is None:
         residuals = _subtract(columns, fits, np.empty(columns.shape))
         basis, faint = _revealing_basis(span, residuals, noise, column_norms(columns))
-    elif last and narrow and columns.size > TOO_LARGE_TO_COPY:
+    elif last and narrow and columns.size > limits.TOO_LARGE_TO_COPY:
         terms = _without_copy(columns, fits, mixer @ mixer.T)
         return Projection(span.rows, Factored(size, terms), len(noise), None)
     else:
@@ -203,9 +201,13 @@ def _sparse_span(
     demeaned = Demeaned(absorbed, columns, absorbed.T.tocsr() @ columns)
 
     pending = np.flatnonzero(column_norms(demeaned.overlap) ** 2 <= 1 - SAFE_PIVOT)
-    if rows.size * len(pending) <= CHEAP_AS_DENSE:
+    if rows.size * len(pending) <= limits.CHEAP_AS_DENSE:
         span = SparseSpan(rows, terms, demeaned.select(pending[:0]), np.eye(0), (run, pending[:0]))
-    elif earlier and not sparse.issparse(earlier.inverse) and len(earlier.inverse) > WORTH_REUSING:
+    elif (
+        earlier
+        and not sparse.issparse(earlier.inverse)
+        and len(earlier.inverse) > limits.WORTH_REUSING
+    ):
         span, pending = extend(earlier, demeaned), pending[:0]
     else:
         chosen, inverse = invert_gram(demeaned)

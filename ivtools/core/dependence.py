@@ -16,18 +16,9 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra.factored import Gram, diagonal_gram, scale_rows
-from ivtools.algebra.links import FEW, Links, count_links
-from ivtools.algebra.operators import Projection, SymmetricOperator
-from ivtools.algebra.recentred_links import RecentredLinks
-from ivtools.algebra.rows import UniqueRows, column_norms, combine_codes, indicator
-from ivtools.algebra.unlinked import (
-    OffBlocks,
-    OffDiagonal,
-    OffLinks,
-    Recentred,
-    RecentredRows,
-    Unlinked,
-)
+from ivtools.algebra.operators import SymmetricOperator
+from ivtools.algebra.pairs import WithinClusterPairs
+from ivtools.algebra.rows import UniqueRows, column_norms, indicator
 from ivtools.core.resampling import normal_draws
 from ivtools.errors import warn
 from ivtools.inputs.sample import Sample
@@ -60,7 +51,9 @@ class Dependence:
     @cached_property
     def groups(self) -> Codes:
         """The rows that share a fold and a bootstrap multiplier, numbered as they appear."""
-        return pd.factorize(min(self.clusterings, key=np.max, default=np.arange(self.n)))[0]
+        if not self.clusterings:
+            return np.arange(self.n)
+        return pd.factorize(min(self.clusterings, key=np.max))[0]
 
     @cached_property
     def count(self) -> int:
@@ -73,20 +66,19 @@ class Dependence:
         return self.count
 
     @cached_property
-    def cells(self) -> Codes:
-        """The rows that have all the same links."""
-        return self.groups
+    def pairs(self) -> WithinClusterPairs:
+        """The pairs of rows that share a cluster, or a period."""
+        return WithinClusterPairs(*(self.clusterings or [self.groups]))
 
-    @cached_property
-    def links(self) -> Links | None:
-        """The pairs of rows that share a cluster, if the clusters are one-way and small."""
-        few = len(self.clusterings) == 1 and count_links(self.groups) <= FEW * self.n
-        return Links(self.groups) if few else None
+    @property
+    def cells(self) -> WithinClusterPairs:
+        """The pairs of rows that share all their clusters."""
+        return self.pairs.parts[-1][1]
 
     @cached_property
     def sums(self) -> list[tuple[float, Matrix]]:
         """The weights w and matrices S of Ω = Σ w S′S."""
-        return [(1.0, indicator(self.groups).T)]
+        return [(sign, part.members.T) for sign, part in self.pairs.parts]
 
     @property
     def bounding(self) -> Self:
@@ -118,17 +110,9 @@ class Dependence:
         """(U, V) -> U′ diag(first) Ω diag(second) V, for matrices stored on the distinct rows."""
         return diagonal_gram(rows.means(first * second))
 
-    def linked_sum(self, kernel: SymmetricOperator, vector: Array) -> float:
+    def linked_sum(self, operator: SymmetricOperator, vector: Array) -> float:
         """Σ Ω_ij A_ij v_i v_j: for a projection QQ′, the trace of the variance of Q′v."""
-        return float(kernel.diagonal @ vector**2)
-
-    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
-        """The kernel with zeros where rows are linked: the matrix of a jackknife."""
-        return OffDiagonal(kernel)
-
-    def recentred(self, kernel: Projection, controls: Projection, exact: bool) -> Recentred:
-        """The same with zeros made in a way that still annihilates the controls."""
-        return RecentredRows(kernel, controls, exact)
+        return float(operator.diagonal @ vector**2)
 
     def multipliers(self, draws: int, seed: int, stream: int) -> Iterator[Array]:
         """Standard normals with a row for each of `groups`, in batches of columns."""
@@ -163,11 +147,11 @@ class _Correlated(Dependence):
         ]
         return lambda U, V: sum(weight * (a @ U).T @ (b @ V) for weight, a, b in sides)
 
-    def linked_sum(self, kernel: SymmetricOperator, vector: Array) -> float:
+    def linked_sum(self, operator: SymmetricOperator, vector: Array) -> float:
         total = 0.0
         for weight, S in self.sums:
-            add_up = kernel.rows.compress(scale_rows(S.T, vector)).T.tocsr().__matmul__
-            total += weight * kernel.matrix.mapped(S.shape[0], add_up, add_up).diagonal().sum()
+            add_up = operator.rows.compress(scale_rows(S.T, vector)).T.tocsr().__matmul__
+            total += weight * operator.matrix.mapped(S.shape[0], add_up, add_up).diagonal().sum()
         return total
 
 
@@ -178,29 +162,11 @@ class Clusters(_Correlated):
     def wald_factor(self, residual_df: int) -> float:
         return residual_df / (self.n - 1) * (self.count - 1) / self.count
 
-    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
-        return OffBlocks(kernel, self.groups, self.links)
-
-    def recentred(self, kernel: Projection, controls: Projection, exact: bool) -> Recentred:
-        return RecentredLinks(kernel, controls, self.clusterings, self.links, exact)
-
 
 class TwoWay(Clusters):
     """Rows are linked if they share either cluster (Cameron, Gelbach and Miller 2011)."""
 
     se_type, feature, capability = "two-way clustered", "two-way clusters", "two_way"
-
-    @cached_property
-    def cells(self) -> Codes:
-        return combine_codes(*self.clusterings)
-
-    @property
-    def _signed(self) -> list[tuple[float, Codes]]:
-        return [*((1.0, codes) for codes in self.clusterings), (-1.0, self.cells)]
-
-    @cached_property
-    def sums(self) -> list[tuple[float, Matrix]]:
-        return [(sign, indicator(codes).T) for sign, codes in self._signed]
 
     @property
     def bounding(self) -> Self:
@@ -216,9 +182,6 @@ class TwoWay(Clusters):
         if np.linalg.eigvalsh(covariance / scale)[0] > -1e-10:
             return covariance
         return self.fall_back().covariance(scores)
-
-    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
-        return OffLinks(kernel, self._signed)
 
 
 class Serial(_Correlated):
@@ -244,6 +207,3 @@ class Serial(_Correlated):
         shape, offsets = (self.count + self.lags, self.count), -np.arange(self.lags + 1)
         windows = sparse.diags_array(np.ones(self.lags + 1), offsets=offsets, shape=shape)
         return [(1 / (self.lags + 1), windows @ indicator(self.groups).T)]
-
-    def unlinked(self, kernel: SymmetricOperator) -> Unlinked:
-        raise ValueError("No jackknife allows for serially correlated errors.")

@@ -1,8 +1,7 @@
-"""The matrix A of a jackknife, which pairs only independent rows, and the variances of a′Ab.
+"""The quadratic forms a′Ab of the jackknife tests, and the estimates of their variances.
 
-As published, A is P with zeros where rows are linked: on the diagonal (Mikusheva and Sun 2022) or
-within clusters (Ligtenberg 2023). With `many_controls` it is P − M_W Θ M_W, where Θ makes it zero
-on the links. It then annihilates the controls too.
+As published, A is P with zeros on its diagonal (Mikusheva and Sun 2022) or within clusters
+(Ligtenberg 2023). With `many_controls` it annihilates the controls too: see `JackknifeMatrix`.
 """
 
 from dataclasses import replace
@@ -12,11 +11,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from ivtools._types import Array
+from ivtools.algebra.covariances import products
 from ivtools.algebra.cross_fit import cross_fit_sums, inverse_annihilator
-from ivtools.algebra.unlinked import Unlinked
+from ivtools.algebra.jackknife import JackknifeMatrix
+from ivtools.algebra.jackknife_factored import CR2Jackknife, best_back_end
 from ivtools.core.dependence import Dependence
-from ivtools.core.moments import Moments, Variances
-from ivtools.core.projections import shared
+from ivtools.core.method import ManyControls
+from ivtools.core.moments import Moments, Variances, in_t
+from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
 from ivtools.core.validity import NothingToCompare, check_spread_over_clusters
 from ivtools.errors import check_choice
@@ -32,7 +34,7 @@ def check_variance(variance: Variance | None) -> None:
 
 
 def jackknife_moments(
-    regression: Regression, variance: Variance | None, many_controls: bool, exact: bool
+    regression: Regression, variance: Variance | None, many_controls: ManyControls, exact: bool
 ) -> Moments:
     """The moments that the options and the model's dependence call for."""
     check_variance(variance)
@@ -44,16 +46,30 @@ def jackknife_moments(
     return _moments(regression, as_published and variance != "standard", many_controls, exact)
 
 
-def jackknife_matrix(regression: Regression, many_controls: bool, exact: bool) -> Unlinked:
-    design = regression.design
-    return design.recentred(exact) if many_controls else design.unlinked
+def jackknife_matrix(
+    design: Projections, many_controls: ManyControls, exact: bool = False
+) -> JackknifeMatrix:
+    """The design's matrix A, made once for each choice of options."""
+    if design.sample.time is not None:
+        raise ValueError("No jackknife allows for serially correlated errors.")
+    if many_controls == "cr2" and exact:
+        raise ValueError("many_controls='cr2' is a shortcut. With exact=True, pass True.")
+    return _matrix(design, many_controls, exact)
 
 
 @shared
-def leave_out(regression: Regression, many_controls: bool, exact: bool) -> Array:
+def _matrix(design: Projections, many_controls: ManyControls, exact: bool) -> JackknifeMatrix:
+    P, pairs = design.instruments, design.dependence.pairs
+    if many_controls == "cr2":
+        return CR2Jackknife(P, pairs, design.controls)
+    return best_back_end(P, pairs, design.controls if many_controls else None, exact)
+
+
+@shared
+def leave_out(regression: Regression, many_controls: ManyControls, exact: bool) -> Array:
     """A times `Regression.standardised`. Its second column is the leave-out first stage."""
     check_spread_over_clusters(regression.design)
-    image = jackknife_matrix(regression, many_controls, exact) @ regression.standardised
+    image = jackknife_matrix(regression.design, many_controls, exact) @ regression.standardised
     if not np.sum(image**2) > 1e-10 * np.sum((regression.projected @ regression.standardiser) ** 2):
         raise NothingToCompare(
             f"The instruments do not link any two {regression.dependence.unit}s, so a jackknife "
@@ -63,18 +79,15 @@ def leave_out(regression: Regression, many_controls: bool, exact: bool) -> Array
 
 
 @shared
-def _moments(regression: Regression, cross_fit: bool, many_controls: bool, exact: bool) -> Moments:
+def _moments(
+    regression: Regression, cross_fit: bool, many_controls: ManyControls, exact: bool
+) -> Moments:
     forms = regression.standardised.T @ leave_out(regression, many_controls, exact)
     families = [_plain, _sum_of_squares]
-    if cross_fit or many_controls:
+    if cross_fit or (many_controls and many_controls != "cr2"):
         families.insert(0, _cross_fit if cross_fit else _unbiased)
     builders = [partial(each, regression, many_controls, exact) for each in families]
     return Moments(regression.scaling, forms, builders)
-
-
-def products(first: Array, second: Array) -> Array:
-    """Each column of the first times each of the second."""
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
 
 
 def _linear(dependence: Dependence, image: Array, data: Array) -> Array:
@@ -82,7 +95,7 @@ def _linear(dependence: Dependence, image: Array, data: Array) -> Array:
     return (scores.T @ dependence.times(scores)).reshape(2, 2, 2, 2).transpose(0, 2, 1, 3)
 
 
-def _cross_fit(regression: Regression, many_controls: bool, exact: bool) -> Variances:
+def _cross_fit(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
     P, image = regression.design.instruments, leave_out(regression, many_controls, exact)
     proxies = products(regression.standardised, regression.residuals @ regression.standardiser)
     sums, error = cross_fit_sums(P, proxies, exact)
@@ -93,32 +106,84 @@ def _cross_fit(regression: Regression, many_controls: bool, exact: bool) -> Vari
     return Variances("cross_fit", pairs, pairs, linear, error)
 
 
-def _unbiased(regression: Regression, many_controls: bool, exact: bool) -> Variances:
+def _unbiased(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
     """With the covariances that would give the observed products of residuals, on average."""
     image = leave_out(regression, many_controls, exact)
-    sums = regression.design.recentred(exact).unbiased_sums(regression.standardised, image, exact)
+    A = jackknife_matrix(regression.design, many_controls, exact)
+    sums = A.unbiased_sums(regression.standardised, image)
     return Variances.of(f"{regression.dependence.prefix}many_controls", *sums)
 
 
-def _plain_data(regression: Regression, many_controls: bool) -> Array:
-    if not many_controls:
-        return regression.standardised
-    return regression.standardised * inverse_annihilator(regression.design.controls)[:, None] ** 0.5
+def _plain_data(regression: Regression, many_controls: ManyControls) -> Array:
+    data, H = regression.standardised, regression.design.controls
+    if many_controls == "cr2":
+        return regression.dependence.pairs.parts[0][1].cr2_residuals(H, data)
+    return data * inverse_annihilator(H)[:, None] ** 0.5 if many_controls else data
 
 
 @shared
-def _plain(regression: Regression, many_controls: bool, exact: bool) -> Variances:
+def _plain(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
     """With products of residuals for the covariances."""
     data, dependence = _plain_data(regression, many_controls), regression.dependence
-    pairs, error = jackknife_matrix(regression, many_controls, exact).pair_sums(data, exact)
+    pairs, error = jackknife_matrix(regression.design, many_controls, exact).pair_sums(data)
     linear = _linear(dependence, leave_out(regression, many_controls, exact), data)
-    return Variances.of(dependence.prefix.rstrip("_") or "standard", pairs, error, linear)
+    name = f"{dependence.prefix}cr2" if many_controls == "cr2" else dependence.prefix.rstrip("_")
+    return Variances.of(name or "standard", pairs, error, linear)
 
 
-def _sum_of_squares(regression: Regression, many_controls: bool, exact: bool) -> Variances:
+def _sum_of_squares(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
     """The last resort, in which Ψ cannot be negative."""
     plain, data = _plain(regression, many_controls, exact), _plain_data(regression, many_controls)
     linear = _linear(
         regression.dependence.bounding, leave_out(regression, many_controls, exact), data
     )
     return replace(plain, name="sum-of-squares", crossed=0 * plain.crossed, linear=linear)
+
+
+@shared
+def residual_errors(regression: Regression) -> Array:
+    """The residuals of `Regression.standardised`, each of about the size of its error."""
+    return regression.dependence.cells.stand_in_errors(
+        regression.design.full, regression.standardised
+    )
+
+
+def plug_in_scores(errors: Array, image: Array) -> Array:
+    """Each row's score a(Ax) + b(Ae), as the constant and the slope of a line in t."""
+    constant = errors[:, 0] * image[:, 1] + errors[:, 1] * image[:, 0]
+    return np.column_stack([constant, -2 * errors[:, 1] * image[:, 1]])
+
+
+def squared(products: Array) -> Array:
+    """The polynomial Σ (s₀ + t s₁)², given the sums of products of s₀ and s₁."""
+    return np.array([products[0, 0], products[0, 1] + products[1, 0], products[1, 1], 0, 0])
+
+
+def counted_twice(pairs: Array) -> Array:
+    """The polynomial that the squared scores hold twice, and the variance only once."""
+    return in_t(pairs, "eexx") + in_t(pairs, "exxe")
+
+
+@shared
+def plug_in(
+    regression: Regression, many_controls: ManyControls, exact: bool
+) -> tuple[Array, Array, float]:
+    """The variance V of Q_xe that allows effects to differ between rows. This form is ours.
+
+    Write x = π + η and e = r + ν, where π and r are the fitted means. With one effect for all, r is
+    zero at the true β. Otherwise only π′Ar is, and row i's score is ν_i (Aπ)_i + η_i (Ar)_i. The
+    usual variance leaves out the second term. With a and b the `residual_errors` of e and x,
+
+        V = Σ_i [a_i (Ax)_i + b_i (Ae)_i]² − Σ_{i≠j} A_ij² (a_i² b_j² + a_i b_i a_j b_j).
+
+    With clusters, the scores are summed within each before they are squared. It returns V as a
+    polynomial in t; its first sum, which stands in where V is not positive; and the relative error
+    of its second.
+    """
+    errors, dependence = residual_errors(regression), regression.dependence
+    each = plug_in_scores(errors, leave_out(regression, many_controls, exact))
+    pairs, error = jackknife_matrix(regression.design, many_controls, exact).pair_sums(errors)
+    variance = squared(each.T @ dependence.times(each)) - counted_twice(pairs)
+    error, sizes = (np.einsum("aaaa->a", np.abs(sums)) for sums in (error, pairs))
+    relative = float(np.max(error / np.where(sizes > 0, sizes, 1)))
+    return variance, squared(each.T @ dependence.bounding.times(each)), relative

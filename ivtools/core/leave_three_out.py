@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array, Codes, Mask
+from ivtools.algebra.covariances import products
+from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.progress import each
-from ivtools.core import heterogeneous
-from ivtools.core.jackknife import leave_out, products
+from ivtools.core import jackknife
 from ivtools.core.moments import in_t
 from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
@@ -41,8 +42,9 @@ class LeaveThreeOut(NamedTuple):
 
 @shared
 def leave_three_out(regression: Regression, exact: bool) -> LeaveThreeOut:
-    H, A, n = regression.design.full, regression.design.recentred(exact).kernel, regression.n
-    data, image = regression.standardised, leave_out(regression, True, exact)
+    design, n = regression.design, regression.n
+    H, A = design.full, recentred_operator(design.instruments, design.controls, exact)
+    data, image = regression.standardised, jackknife.leave_out(regression, True, exact)
     residuals, free = regression.residuals @ regression.standardiser, 1 - H.diagonal
     usable = free > ZERO
     own = np.where(usable[:, None], residuals / np.maximum(free, ZERO)[:, None], data)
@@ -90,11 +92,11 @@ def _squared_sums(A: SymmetricOperator, left: Array, right: Array) -> Array:
 
 
 def _plug_in_terms(regression: Regression, A: SymmetricOperator, image: Array, rows: Mask) -> Array:
-    errors = heterogeneous.residual_errors(regression)
-    scores = heterogeneous.scores(errors, image)[rows]
+    errors = jackknife.residual_errors(regression)
+    scores = jackknife.plug_in_scores(errors, image)[rows]
     squares = products(errors, errors)
     pairs = _squared_sums(A, squares * rows[:, None], squares)
-    return heterogeneous.squared(scores.T @ scores) - heterogeneous.counted_twice(pairs)
+    return jackknife.squared(scores.T @ scores) - jackknife.counted_twice(pairs)
 
 
 def _pools(H: Projection, tiles: list[Codes], size: int) -> Iterator[Codes]:

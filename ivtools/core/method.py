@@ -4,12 +4,13 @@ import inspect
 import re
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 from ivtools.core.regression import Regression
 from ivtools.errors import check_bounds, check_choice, check_flag, check_whole, suggest
 
 Options = dict[str, Any]
+ManyControls = bool | Literal["cr2"]
 Build = TypeVar("Build", bound=Callable)
 
 _SHARED = """\
@@ -19,9 +20,9 @@ se : {"heterogeneous", "robust", "homoskedastic"}
 variance : {"cross_fit", "standard"}
     The cross-fit variance has more power far from the truth. It is the default, except with
     clusters, `many_controls` or `small_sample`.
-many_controls : bool
+many_controls : bool or "cr2"
     Correct for what partialling out many controls or fixed effects does to the data. Without it,
-    a warning says when it is needed.
+    a warning says when it is needed. "cr2" is a form that stays quick with large clusters.
 small_sample : bool
     Take critical values from draws of random signs, which hold with few instruments or rows.
 exact : bool
@@ -123,12 +124,19 @@ def option_defaults(build: Callable) -> Options | None:
     return {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
 
 
+def check_many_controls(value: object) -> None:
+    if not (isinstance(value, str) and value == "cr2"):
+        check_flag("many_controls", value)
+
+
 def _known_options(name: str, build: Callable, options: Options) -> Options:
     """The options that the method takes. Shared ones that cannot change its answer are left out."""
     known = option_defaults(build)
-    flags = {"many_controls": False, "exact": False} | (known or {})
+    flags = {"exact": False} | (known or {})
     for option, value in options.items():
-        if isinstance(flags.get(option), bool):
+        if option == "many_controls":
+            check_many_controls(value)
+        elif isinstance(flags.get(option), bool):
             check_flag(option, value)
         if option == "seed" and option in (known or ()):
             check_whole("seed", value, 0)

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra import limits
 from ivtools.algebra.basis import Basis
 from ivtools.algebra.factored import scale_rows
 from ivtools.algebra.operators import Combined, Difference, Projection
 from ivtools.algebra.rows import UniqueRows, column_norms, indicator
 from ivtools.algebra.span import Block, new_directions, project_on
-from ivtools.algebra.unlinked import Recentred, Unlinked
 from ivtools.core.dependence import Dependence
 from ivtools.inputs.sample import Sample
 
@@ -22,7 +22,6 @@ F = TypeVar("F", bound=Callable)
 # not round numbers get the second, laxer limit, on their spread: they often hold single-precision
 # rounding, and counting that as an instrument is worse than losing so faint a direction.
 EXACT, ROUNDED = 1e-12, 1e-6
-SMALL_MATRIX = 50_000  # numbers: below this, sparse storage costs more time than it saves
 
 
 class Owner:
@@ -90,16 +89,6 @@ class Projections(Owner):
     def dependence(self) -> Dependence:
         return Dependence.of(self.sample)
 
-    @cached_property
-    def unlinked(self) -> Unlinked:
-        """P with zeros where rows are linked."""
-        return self.dependence.unlinked(self.instruments)
-
-    @shared
-    def recentred(self, exact: bool) -> Recentred:
-        """P − M_W Θ M_W, which is zero where rows are linked and annihilates the controls."""
-        return self.dependence.recentred(self.instruments, self.controls, exact)
-
     @property
     def residual_df(self) -> int:
         """n − K − p. Where it is zero the instruments and controls fit anything."""
@@ -142,7 +131,7 @@ class Projections(Owner):
 def _by_density(matrix: Matrix) -> list[Matrix]:
     """The matrix in parts: dense where that is cheap or natural, sparse where it saves."""
     size, width = matrix.shape
-    if size * width <= SMALL_MATRIX:
+    if size * width <= limits.SMALL_MATRIX:
         return [matrix.toarray() if sparse.issparse(matrix) else matrix]
     if sparse.issparse(matrix):
         thin = np.bincount(matrix.indices, minlength=width) <= size / 4
@@ -184,21 +173,3 @@ def raw_instruments(design: Projections) -> Basis:
 def standard_instruments(design: Projections) -> tuple[Basis, Codes]:
     """The instruments net of the controls and of length one, and their places among the names."""
     return raw_instruments(design).standardised(design.controls)
-
-
-@shared
-def lost_variance(design: Projections) -> float:
-    """The share of a score's variance that residuals on the controls fail to show.
-
-    For independent errors of equal variance and a score π′e it is Σ_g π_g′(H_W)_gg π_g / π′π,
-    which fixed effects nested in clusters leave at zero. π is a seeded mix of the instruments.
-    """
-    if design.controls.rank == 0:
-        return 0.0
-    basis = standard_instruments(design)[0]
-    mixes = design.rows.expand(
-        basis.times(np.random.default_rng(0).standard_normal((basis.width, 3)))
-    )
-    # H_W π is zero, so the part on the links is the negative of the rest.
-    rest = design.dependence.unlinked(design.controls) @ mixes
-    return float(-np.sum(mixes * rest) / np.sum(mixes**2))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ivtools._types import Array, Mask
-from ivtools.algebra.shrinkage import enlarged
 from ivtools.core.dependence import Dependence
 from ivtools.core.projections import EXACT, Owner, Projections, shared
 from ivtools.inputs.sample import Sample
@@ -101,9 +100,9 @@ class Regression(Owner):
         return [np.linalg.qr(part, "r") @ self.standardiser for part in parts]
 
     @cached_property
-    def enlarged(self) -> Array:
+    def cr2_residuals(self) -> Array:
         """`partialled`, with what partialling takes from independent errors put back (HC2, CR2)."""
-        return enlarged(self.design.controls, self.dependence.cells, self.partialled)
+        return self.dependence.cells.cr2_residuals(self.design.controls, self.partialled)
 
     @shared
     def check_identified(self) -> None:

@@ -1,14 +1,18 @@
-"""Signs, from the design alone, that a jackknife test will not hold its size."""
+"""Signs, from the design and never the outcome, that a jackknife test will not hold its size."""
 
 import numpy as np
 
 from ivtools._types import Codes
+from ivtools.algebra.limits import DENSE_IF_ENTANGLED, PAIRS_PER_ROW
+from ivtools.algebra.operators import SymmetricOperator
 from ivtools.algebra.rows import indicator
-from ivtools.core.projections import Projections, lost_variance, shared
+from ivtools.core.method import ManyControls
+from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
 
 NOTICEABLE_BIAS = 0.15  # standard units: it takes a one-sided 5% test to 6.7%
 NOTICEABLE_LEVERAGE = 0.075  # of the controls: so large a share of each variance is lost
+CLOSE_CALL = 0.9  # of those two: under clusters, where they are rough, the safer form starts here
 FEW_CLUSTERS = 20
 DOMINANT_SHARE = 0.2
 CONCENTRATED = 0.1  # `uneven_leverage` at which a few rows decide the cross-fit variance
@@ -25,47 +29,74 @@ def partialling_bias(regression: Regression) -> float:
     """
     design = regression.design
     if design.dependence.clusterings:
-        return _cluster_bias(design)
+        return _cluster_bias(regression)
     P = design.instruments
     spread = np.sqrt(2 * max(P.rank - float(P.diagonal @ P.diagonal), 1e-12))
     return float(P.diagonal @ design.controls.diagonal / spread)
 
 
 @shared
-def _cluster_bias(design: Projections) -> float:
+def _cluster_bias(regression: Regression) -> float:
     """The same with clusters, for errors independent or common within them, whichever is worse.
 
-    It averages, over seeded errors, what partialling changes in the quadratic form, until the
-    average is precise or plainly on one side of `NOTICEABLE_BIAS`.
+    With B the entries of P within clusters and Σ the errors' covariance, the mean is about
+    tr(B H_W Σ), and the variance about 2 tr(PΣ)²/K less what lies within clusters.
     """
-    A, n = design.unlinked, design.rows.n
-    random, biases = np.random.default_rng(0), []
-    for groups in (np.arange(n), *design.dependence.clusterings):
-        shifts: list[float] = []
-        spread = 0.0
-        while len(shifts) < 200:
-            errors = random.choice([-1.0, 1.0], (8, groups.max() + 1)).T.take(groups, axis=0)
-            spread = spread or np.sqrt(max(2 * A.pair_sums(errors[:, :1])[0].item(), 1e-9 * n))
-            # Partialling leaves e′Pe as it is, so only the part on the links changes.
-            both = errors, errors - design.controls @ errors
-            before, after = (np.einsum("ik,ik->k", each, A.removed(each)) for each in both)
-            shifts.extend((before - after) / spread)
-            bias, error = abs(np.mean(shifts)), np.std(shifts) / np.sqrt(len(shifts))
-            if 4 * error < max(0.06, abs(bias - NOTICEABLE_BIAS)):
-                break
-        biases.append(bias)
-    return float(max(biases))
+    design, pairs = regression.design, regression.dependence.pairs
+    P, H, common = design.instruments, design.controls, design.root_weights[:, None]
+    shares = [abs(lost_variance(regression))]
+    for sign, part in pairs.parts:
+        if sign > 0 and (not pairs.two_way or part.count > PAIRS_PER_ROW * pairs.n):
+            fitted = part.within(P, common)
+            # Shocks that the controls all but absorb are lost among the other errors.
+            whole = max(float(np.vdot(common, fitted)), 0.05 * P.rank)
+            shares.append(abs(float(np.vdot(fitted, part.within(H, common)))) / whole)
+    between = max(1 - _within_share(regression, P), 1e-9)
+    return float(max(shares) * np.sqrt(P.rank / 2 / between))
+
+
+@shared
+def _within_share(regression: Regression, operator: SymmetricOperator) -> float:
+    """The mean of π′Bπ/π′π over first stages π, where B is the operator within clusters.
+
+    Where the pairs of rows are too many to list, the fitted first stage stands for them all.
+    """
+    P, pairs = regression.design.instruments, regression.dependence.pairs
+    if P.rank > 1 and pairs.are_few:
+        return float(pairs.entries(P) @ pairs.entries(operator) / P.rank)
+    fitted = regression.projected[:, 1:]
+    fitted = fitted / np.maximum(np.linalg.norm(fitted, axis=0), 1e-300)
+    return float(np.vdot(fitted, pairs.within(operator, fitted)) / fitted.shape[1])
+
+
+def lost_variance(regression: Regression) -> float:
+    """The share of a score's variance that residuals on the controls fail to show.
+
+    It is for independent errors of equal variance. Fixed effects within clusters leave it at zero.
+    """
+    return _within_share(regression, regression.design.controls)
+
+
+def kept_identification(regression: Regression) -> float:
+    """The share of a first stage that a jackknife keeps by clusters, of what it keeps by rows."""
+    P = regression.design.instruments
+    by_rows = 1 - P.diagonal @ P.diagonal / P.rank
+    return float((1 - _within_share(regression, P)) / by_rows) if by_rows > 0 else 0.0
 
 
 def partialling_matters(regression: Regression) -> bool:
     """Whether partialling moves the statistic's mean or, with few instruments, its variance."""
-    design = regression.design
-    if partialling_bias(regression) > NOTICEABLE_BIAS:
-        return True
-    if design.dependence.clusterings:
-        return lost_variance(design) > NOTICEABLE_LEVERAGE
-    P = design.instruments
-    return bool(P.diagonal @ design.controls.diagonal > NOTICEABLE_LEVERAGE * P.rank)
+    margin = CLOSE_CALL if regression.dependence.clusterings else 1
+    return (
+        partialling_bias(regression) > margin * NOTICEABLE_BIAS
+        or lost_variance(regression) > margin * NOTICEABLE_LEVERAGE
+    )
+
+
+def many_controls_form(design: Projections) -> ManyControls:
+    """The many-controls form to use: the exact one, unless large clusters would make it slow."""
+    pairs = design.dependence.pairs
+    return True if pairs.are_few or pairs.n <= DENSE_IF_ENTANGLED else "cr2"
 
 
 def design_cautions(regression: Regression) -> list[str]:
@@ -123,18 +154,6 @@ def _tell_apart(design: Projections, cluster: Codes) -> bool:
     return bool(design.residual_df > 0 and not_absorbed and reproduced)
 
 
-@shared
-def kept_identification(design: Projections) -> float:
-    """The share of a first stage that a jackknife keeps by clusters, of what it keeps by rows.
-
-    The first stages are seeded mixes of the instruments.
-    """
-    P = design.instruments
-    mixes = P @ np.random.default_rng(0).standard_normal((P.rows.n, 3))
-    by_rows = np.sum((1 - P.diagonal) @ mixes**2)
-    return float(np.sum(mixes * (design.unlinked @ mixes)) / by_rows) if by_rows > 0 else 0.0
-
-
 def uneven_leverage(design: Projections) -> float:
     """The mean of P_ii weighted by itself, less its plain mean: zero if all rows count alike."""
     P = design.instruments
@@ -146,10 +165,11 @@ def leverage_matters(design: Projections) -> bool:
 
 
 def bias_cautions(
-    regression: Regression, many_controls: bool, remedy: str = "Pass many_controls=True."
+    regression: Regression, many_controls: ManyControls, remedy: str = "Pass many_controls={!r}."
 ) -> list[str]:
     if many_controls:
         return []
+    remedy = remedy.format(many_controls_form(regression.design))
     if partialling_matters(regression):
         crossing = " that cross clusters" if regression.dependence.correlated else ""
         return [

@@ -6,8 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ivtools._types import Array, Codes
-from ivtools.algebra.operators import SMALL, Projection
+from ivtools.algebra import limits
+from ivtools.algebra.operators import Projection
 from ivtools.algebra.rows import UniqueRows, combine_codes
+from ivtools.core.jackknife import jackknife_matrix
 from ivtools.core.regression import Regression
 from ivtools.core.validity import bias_cautions, check_spread_over_clusters
 from ivtools.errors import warn
@@ -54,12 +56,12 @@ def cjive(regression: Regression, *, se: StandardError | None = None) -> Estimat
         )
     se_name = choose_se(regression, se, "cluster")
     check_spread_over_clusters(design)
-    for caution in bias_cautions(regression, False, remedy="Use 'jive' with many_controls=True."):
+    for caution in bias_cautions(regression, False, remedy="Use 'jive' with many_controls={!r}."):
         warn(caution)
     if len(clusterings) == 1:
         fit, notes = _refitted(regression, *clusterings), []
     else:
-        fit = design.unlinked @ regression.partialled[:, 1:]
+        fit = jackknife_matrix(design, False) @ regression.partialled[:, 1:]
         notes = ["With two-way clusters, linked rows get no weight, and nothing is refitted."]
     instrument = design.controls.residuals(fit)
     return fit_instrument("cjive", regression, instrument, se_name, notes=notes)
@@ -71,9 +73,9 @@ def _refitted(regression: Regression, cluster: Codes) -> Array:
     An instrument that only one cluster has adds nothing to that cluster's fit.
     """
     P = regression.design.instruments
-    if links := regression.dependence.links:
+    if (pairs := regression.dependence.pairs).are_few:
         x, fit = regression.partialled[:, 1:], regression.projected[:, 1:].copy()
-        for members, blocks in links.blocks(links.of(P)):
+        for members, blocks in pairs.blocks(pairs.entries(P)):
             fit[members] = _solve_stack(blocks, fit[members] - blocks @ x[members])
         return fit
     # Equal rows of one cluster count once, and the distinct rows are in order of cluster.
@@ -86,7 +88,7 @@ def _refitted(regression: Regression, cluster: Codes) -> Array:
     first = last = 0
     for g, (start, stop) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
         own = slice(start, stop)
-        if stop - start > SMALL:
+        if stop - start > limits.SMALL:
             fit[own] = _large_cluster(_block_product(P, rows, own), x[own], fit[own])
             continue
         if stop > last:

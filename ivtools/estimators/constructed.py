@@ -13,10 +13,10 @@ import numpy as np
 
 from ivtools._types import Array
 from ivtools.algebra.rows import column_norms
-from ivtools.algebra.shrinkage import stand_in_errors
 from ivtools.core.jackknife import jackknife_matrix, leave_out
 from ivtools.core.projections import EXACT
 from ivtools.core.regression import Regression
+from ivtools.core.validity import many_controls_form
 from ivtools.estimators.leave_out import ujive_weights
 from ivtools.estimators.sandwich import solve
 
@@ -32,13 +32,12 @@ def constructed_fits(regression: Regression, treatment: Array, outcomes: Array) 
     errors_of: Callable[[Array], Array] = M_W
     noise_of: Callable[[Array], Array] = M
     if dependence.correlated:
-        leave_out(regression, True, False)  # refuses instruments that link no two clusters
-        A = jackknife_matrix(regression, True, False)
+        form = many_controls_form(design)
+        leave_out(regression, form, False)  # refuses instruments that link no two clusters
+        A = jackknife_matrix(design, form)
         x, y = M_W(x), M_W(y)
         instrument, transposed = A @ x, A.__matmul__
-        errors_of = noise_of = partial(
-            stand_in_errors, design.full, dependence.cells, links=dependence.links
-        )
+        errors_of = noise_of = partial(dependence.cells.stand_in_errors, design.full)
     else:
         own = ujive_weights(design)[:, None]
         instrument, transposed = M_W(x) - own * M(x), lambda e: M_W(e) - M(own * e)

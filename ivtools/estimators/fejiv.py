@@ -7,9 +7,10 @@ controls, and has a zero diagonal because (M ∘ M)θ = diag(P).
 import numpy as np
 
 from ivtools._types import Array
+from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.operators import SymmetricOperator
-from ivtools.algebra.recentred import recentred
 from ivtools.algebra.rows import indicator
+from ivtools.algebra.solver import NoSolution
 from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
 from ivtools.estimators.sandwich import (
@@ -143,21 +144,21 @@ def _estimate(method: str, regression: Regression, constant: float, se: str | No
 
 @shared
 def _image(regression: Regression) -> Array:
-    return _kernel(regression.design).off_diagonal(regression.partialled)
+    return _matrix(regression.design).off_diagonal(regression.partialled)
 
 
 @shared
-def _kernel(design: Projections) -> SymmetricOperator:
-    A = recentred(design.instruments, design.full)
-    if A is None:
+def _matrix(design: Projections) -> SymmetricOperator:
+    try:
+        return recentred_operator(design.instruments, design.full)
+    except NoSolution:
         raise ValueError(
             "The equation (M ∘ M)θ = diag(P) behind FEJIV, FELIM and FEFUL has no solution: the "
             f"instruments and controls leave {design.residual_df:,} degrees of freedom in "
             f"{design.rows.n:,} rows, too few, in all or in some group of rows, to tell the rows' "
             f"variances apart. The largest leverage is {design.full.diagonal.max():.3f}; below 1/2 "
             "a solution is certain. Use 'ujive', or fewer instruments or controls."
-        )
-    return A
+        ) from None
 
 
 def _meat(regression: Regression, image: Array, beta: Array, purge: bool) -> Array:
@@ -165,7 +166,7 @@ def _meat(regression: Regression, image: Array, beta: Array, purge: bool) -> Arr
     e, v = errors_at(regression.residuals, beta), regression.residuals[:, 1:]
     rho = e @ v / (e @ e) if purge else np.zeros(len(beta))
     products = _unbiased(regression, e[:, None] * np.column_stack([e, v]))
-    sums = _kernel(regression.design).pair_sums(products)
+    sums = _matrix(regression.design).pair_sums(products)
     # With ê∘Û = ê∘Mx − ê²ρ̂′, the last four terms of Σ̂ are twice the last, less its value at ρ̂ = 0.
     mix = np.vstack([-rho, np.eye(len(beta))])
     return (image.T * products[:, 0]) @ image + 2 * mix.T @ sums @ mix - sums[1:, 1:]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivtools.core.jackknife import Variance, jackknife_moments, leave_out
-from ivtools.core.method import with_shared_options
+from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.moments import Moments
 from ivtools.core.regression import Regression
 from ivtools.core.validity import bias_cautions
@@ -31,7 +31,7 @@ def jive(
     regression: Regression,
     *,
     variance: Variance | None = None,
-    many_controls: bool = False,
+    many_controls: ManyControls = False,
     exact: bool = False,
 ) -> Estimate:
     """The jackknife estimator that goes with the jackknife tests.

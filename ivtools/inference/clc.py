@@ -8,7 +8,7 @@ from scipy import special
 
 from ivtools._types import Array, Bounds
 from ivtools.core.jackknife import Variance
-from ivtools.core.method import with_shared_options
+from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.moments import Gamma
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice
@@ -182,7 +182,7 @@ class CLC(OrthogonalLM):
         p1: float = P1,
         p2: float = P2,
         variance: Variance | None = None,
-        many_controls: bool = False,
+        many_controls: ManyControls = False,
         small_sample: bool = False,
         exact: bool = False,
         seed: int = 0,

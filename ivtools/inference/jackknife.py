@@ -12,6 +12,7 @@ from ivtools._types import Array, Bounds
 from ivtools.algebra.progress import progress
 from ivtools.algebra.rows import indicator
 from ivtools.core.jackknife import Variance, jackknife_matrix, jackknife_moments, leave_out
+from ivtools.core.method import ManyControls
 from ivtools.core.moments import Gamma, Variances
 from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
@@ -19,13 +20,14 @@ from ivtools.core.resampling import SIGNS, quantile_rank
 from ivtools.core.validity import bias_cautions
 from ivtools.inference.procedure import Decision, Procedure, roots
 
+NOTICEABLE_ERROR = 0.04  # of a variance: it moves an end of a set by 1% of its length
 DRAWS = 1999
 FEWEST, MOST = 50, 200  # signs in a draw. Beyond that, units are merged at random and share one.
 
 
 class JackknifeTest(Procedure):
     needs: tuple[str, ...]  # the entries of `Gamma` that must be positive
-    signs: SignDraws | None = None  # for critical values, in place of the limit
+    signs: "SignDraws | None" = None  # for critical values, in place of the limit
     further_error = 0.0  # the relative error of any approximate sums beyond the moments'
 
     def __init__(
@@ -34,7 +36,7 @@ class JackknifeTest(Procedure):
         level: float,
         *,
         variance: Variance | None = None,
-        many_controls: bool = False,
+        many_controls: ManyControls = False,
         exact: bool = False,
     ) -> None:
         super().__init__(regression, level)
@@ -58,7 +60,13 @@ class JackknifeTest(Procedure):
         return gamma, {"variance": family.name, "error_bound": self.error_at(t, family)}
 
     def error_at(self, t: float, family: Variances) -> float:
-        return max(family.relative_error(t), self.further_error)
+        error = max(family.relative_error(t), self.further_error)
+        if error > NOTICEABLE_ERROR:
+            self.cautions.add(
+                f"The variance is approximate, with an error of over {NOTICEABLE_ERROR:.0%}: see "
+                "details['error_bound']. exact=True is slower, and has none."
+            )
+        return error
 
     def accepted(self, bounds: Bounds) -> list[Bounds]:
         """A set's error is the largest at any of its ends."""
@@ -86,14 +94,19 @@ class JackknifeTest(Procedure):
 
 
 class SignDraws:
-    """Draws of e′Ae and of v′Ae for a fixed v, in the columns of `Regression.standardised`."""
+    """Draws of e′Ae and of v′Ae for a fixed v, in the columns of `Regression.standardised`.
 
-    def __init__(self, regression: Regression, many_controls: bool, seed: int) -> None:
+    Q_ee is a centred χ² with about K degrees of freedom, which is skewed unless K is large. Giving
+    each row's or cluster's error a random sign draws from that shape. The draws are polynomials in
+    t, so one set serves every β₀.
+    """
+
+    def __init__(self, regression: Regression, many_controls: ManyControls, seed: int) -> None:
         random, dependence = np.random.default_rng([seed, SIGNS]), regression.dependence
         count = min(dependence.count, int(np.clip(1e7 / regression.n, FEWEST, MOST)))
         merged = (random.permutation(dependence.count) % count)[dependence.groups]
         spread = [indicator(merged, column).tocsc() for column in regression.standardised.T]
-        A = jackknife_matrix(regression, many_controls, False)
+        A = jackknife_matrix(regression.design, many_controls)
         step = max(2_000_000 // regression.n, 4)
         forms = np.empty((2, 2, count, count))
         for start in progress(range(0, count, step), "Random signs"):
@@ -115,7 +128,7 @@ class SignDraws:
 
 
 @shared
-def sign_draws(regression: Regression, many_controls: bool, seed: int) -> SignDraws:
+def sign_draws(regression: Regression, many_controls: ManyControls, seed: int) -> SignDraws:
     return SignDraws(regression, many_controls, seed)
 
 

@@ -6,7 +6,7 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.jackknife import Variance
-from ivtools.core.method import with_shared_options
+from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.moments import Variances
 from ivtools.core.regression import Regression
 from ivtools.inference.jackknife import JackknifeTest, against_draws, critical_value
@@ -49,7 +49,7 @@ class JackknifeAR(JackknifeTest):
         level: float,
         *,
         variance: Variance | None = None,
-        many_controls: bool = False,
+        many_controls: ManyControls = False,
         small_sample: bool = False,
         exact: bool = False,
         seed: int = 0,

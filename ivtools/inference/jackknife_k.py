@@ -10,7 +10,6 @@ from scipy import sparse, special
 
 from ivtools._types import Array, Matrix
 from ivtools.algebra.basis import Basis, Splits
-from ivtools.algebra.hat import GivenHat
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.progress import progress
 from ivtools.algebra.rows import UniqueRows
@@ -19,7 +18,7 @@ from ivtools.core.projections import raw_instruments
 from ivtools.core.regression import Regression
 from ivtools.core.resampling import Folds, assign_folds
 from ivtools.errors import check_choice, check_whole
-from ivtools.inference.hat_matrices import named_hat
+from ivtools.inference.hat_matrices import GivenHat, named_hat
 from ivtools.inference.procedure import Decision, chi_squared, roots
 from ivtools.inference.regularised import ScannedTest, latest
 from ivtools.inputs.columns import as_columns, from_polars

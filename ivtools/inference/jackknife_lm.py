@@ -7,9 +7,9 @@ from numpy.polynomial.polynomial import polymul, polysub, polyval
 from scipy import special
 
 from ivtools._types import Array
-from ivtools.core.heterogeneous import plug_in
+from ivtools.core.jackknife import plug_in
 from ivtools.core.leave_three_out import leave_three_out
-from ivtools.core.method import with_shared_options
+from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.moments import Moments, Variances
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice
@@ -62,7 +62,7 @@ class JackknifeLM(JackknifeTest):
         level: float,
         *,
         variance: LMVariance | None = None,
-        many_controls: bool = False,
+        many_controls: ManyControls = False,
         exact: bool = False,
     ) -> None:
         check_choice("variance", "standard" if variance is None else variance, get_args(LMVariance))
@@ -71,7 +71,7 @@ class JackknifeLM(JackknifeTest):
                 "The leave-three-out variance needs independent rows, and this model has "
                 f"{regression.dependence.feature}. Use variance='heterogeneous'."
             )
-        many_controls = many_controls or variance == "leave_three_out"
+        many_controls = variance == "leave_three_out" or many_controls
         usual = variance if variance in ("cross_fit", "standard") else None
         super().__init__(
             regression, level, variance=usual, many_controls=many_controls, exact=exact

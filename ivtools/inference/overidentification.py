@@ -6,12 +6,11 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from ivtools._types import Array
-from ivtools.algebra.operators import SymmetricOperator
-from ivtools.core.jackknife import jackknife_moments
+from ivtools.core.jackknife import jackknife_matrix, jackknife_moments
+from ivtools.core.method import ManyControls
 from ivtools.core.regression import Regression
 from ivtools.core.relevance import whitened_scores
-from ivtools.core.validity import NOTICEABLE_BIAS, partialling_matters
+from ivtools.core.validity import NOTICEABLE_BIAS, many_controls_form, partialling_matters
 from ivtools.errors import Undefined, check_choice, check_level, warn
 from ivtools.estimators.hlim import solution
 from ivtools.estimators.sandwich import errors_at, fuller_root, smallest_root, solve
@@ -48,7 +47,8 @@ def overidentification(regression: Regression, method: Name | None, level: float
     if regression.design.residual_df <= 0:
         raise ValueError(f"The {method!r} test needs more rows than instruments and controls.")
     if across_clusters:
-        return from_moments(regression, partialling_matters(regression), level)
+        form = partialling_matters(regression) and many_controls_form(regression.design)
+        return from_moments(regression, form, level)
     name, many = f"{method.capitalize()} over-identification", False
     if method == "sargan":
         statistic = _sargan(regression)
@@ -61,7 +61,7 @@ def overidentification(regression: Regression, method: Name | None, level: float
     return _result(name, statistic, df, level, {"n": regression.n, "many_controls": many})
 
 
-def from_moments(regression: Regression, many_controls: bool, level: float) -> TestResult:
+def from_moments(regression: Regression, many_controls: ManyControls, level: float) -> TestResult:
     """The least jackknife AR statistic over β, on the scale of a χ² with K degrees of freedom.
 
     It costs nothing once the jackknife tests are done, and allows what they allow, clusters too.
@@ -132,7 +132,7 @@ def _jackknife(regression: Regression) -> float:
     """
     H, fit = regression.design.full, solution(regression, constant=1.0)
     e = errors_at(fit.net, fit.beta)
-    return _studentised(H, e, e**2, H.rank)
+    return _studentised(float(e @ H.off_diagonal(e)), H.pair_sums(e[:, None] ** 2).item(), H.rank)
 
 
 def _controls_shift(regression: Regression) -> float:
@@ -148,19 +148,20 @@ def _recentred(regression: Regression) -> float:
     A has a zero diagonal and annihilates the controls. The estimate is HFUL's, with A.
     """
     design, data = regression.design, regression.partialled
-    A = design.recentred(False)
+    A = jackknife_matrix(design, True)
     image = A @ data
     root = fuller_root(smallest_root(data.T @ image, data.T @ data), 1.0, regression.n)
     e = errors_at(data, solve((image - root * data)[:, 1:], data)[0])
-    variances = A.solved(design.controls.estimate_squared(e**2, exact=False)).value
-    return _studentised(A.kernel, e, variances, design.instruments.rank)
+    e, image = e[:, None], A @ e[:, None]
+    squares = A.unbiased_sums(e, image)[0].item()
+    return _studentised(float(np.vdot(e, image)), squares, design.instruments.rank)
 
 
-def _studentised(kernel: SymmetricOperator, e: Array, variances: Array, rank: int) -> float:
-    variance = kernel.pair_sums(variances[:, None]).item() / rank
+def _studentised(form: float, squares: float, rank: int) -> float:
+    variance = squares / rank
     if not variance > 0:
         raise ValueError(
             "The variance estimate of the jackknife over-identification test is negative or zero: "
             "the instruments link too few rows."
         )
-    return float(e @ kernel.off_diagonal(e) / variance**0.5 + rank)
+    return float(form / variance**0.5 + rank)

@@ -11,8 +11,7 @@ from ivtools._types import Array, Bounds
 from ivtools.algebra.progress import progress
 from ivtools.core.regression import Regression
 from ivtools.errors import check_whole
-from ivtools.inference.procedure import give_cautions
-from ivtools.inference.procedure import Procedure
+from ivtools.inference.procedure import Procedure, give_cautions
 from ivtools.results.confidence_set import ConfidenceRegion
 
 Margin = Callable[[Array], float]

@@ -8,9 +8,9 @@ import numpy as np
 
 from ivtools._types import Array, Bounds
 from ivtools.algebra.progress import progress
-from ivtools.core.projections import lost_variance, shared
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
-from ivtools.core.validity import check_spread_over_clusters
+from ivtools.core.validity import check_spread_over_clusters, lost_variance
 from ivtools.inference.procedure import Procedure
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ class ScannedTest(Procedure):
         design, self.groups = regression.design, regression.dependence.groups
         self.grouped = regression.dependence.count < regression.n
         self.corrected = many_controls
-        lost = lost_variance(design)
+        lost = lost_variance(regression)
         beyond_repair = self.grouped and not self.repairs_crossed
         if lost > NOTICEABLE_LOSS and (beyond_repair or not many_controls):
             remedy = "Pass many_controls=True."

@@ -8,7 +8,7 @@ from scipy import special
 
 from ivtools.core import relevance
 from ivtools.core.jackknife import Variance, jackknife_moments
-from ivtools.core.method import obstacle
+from ivtools.core.method import ManyControls, check_many_controls, obstacle
 from ivtools.core.projections import shared
 from ivtools.core.regression import Later, Regression
 from ivtools.core.validity import NothingToCompare, bias_cautions, partialling_bias
@@ -18,9 +18,9 @@ from ivtools.results.diagnostics import Diagnostics
 
 
 def diagnose(
-    regression: Regression, variance: Variance | None, many_controls: bool, exact: bool
+    regression: Regression, variance: Variance | None, many_controls: ManyControls, exact: bool
 ) -> Diagnostics:
-    check_flag("many_controls", many_controls)
+    check_many_controls(many_controls)
     check_flag("exact", exact)
     regression.check_identified()
     sample, design = regression.sample, regression.design

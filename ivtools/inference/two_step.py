@@ -8,7 +8,7 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.jackknife import Variance
-from ivtools.core.method import with_shared_options
+from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice, check_level
 from ivtools.estimators.jive import jive_point
@@ -130,7 +130,7 @@ class TwoStep(JackknifeAR):
         *,
         form: Form = "overall",
         variance: Variance | None = None,
-        many_controls: bool = False,
+        many_controls: ManyControls = False,
         exact: bool = False,
     ) -> None:
         check_choice("form", form, _FORMS)

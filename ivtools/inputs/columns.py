@@ -10,9 +10,8 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Mask, Matrix
 from ivtools.algebra.factored import scale_rows
-from ivtools.algebra.limits import require_memory
+from ivtools.algebra.limits import TOO_LARGE_TO_COPY, require_memory
 from ivtools.algebra.rows import indicator
-from ivtools.algebra.span import TOO_LARGE_TO_COPY
 from ivtools.errors import warn
 
 

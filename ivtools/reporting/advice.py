@@ -115,7 +115,7 @@ def on_agreement(
 def on_clusters(regression: Regression) -> list[str]:
     if not regression.dependence.clusterings:
         return []
-    kept = kept_identification(regression.design)
+    kept = kept_identification(regression)
     if kept > 0.5:
         return []
     return [

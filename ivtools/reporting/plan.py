@@ -9,14 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Matrix
-from ivtools.core.method import Options, obstacle
-from ivtools.core.projections import lost_variance
+from ivtools.core.jackknife import jackknife_matrix
+from ivtools.core.method import ManyControls, Options, obstacle
 from ivtools.core.regression import Regression
 from ivtools.core.validity import (
     NOTICEABLE_LEVERAGE,
     check_spread_over_clusters,
     cluster_cautions,
     leverage_matters,
+    lost_variance,
+    many_controls_form,
     partialling_matters,
 )
 from ivtools.inference.homoskedastic import crowding
@@ -41,8 +43,8 @@ class Plan(NamedTuple):
         after the first has rows such as "ar:name".
     reason : str
         Why that test, and what it assumes.
-    many_controls : bool
-        Whether the jackknife statistics take their many-controls form.
+    many_controls : bool or "cr2"
+        The many-controls form that the jackknife statistics take, if any.
     withheld : str or None
         If even that test may not hold its level: why, and what to change.
     """
@@ -50,7 +52,7 @@ class Plan(NamedTuple):
     estimators: Calls
     tests: Calls
     reason: str
-    many_controls: bool
+    many_controls: ManyControls
     withheld: str | None = None
 
     @property
@@ -91,12 +93,14 @@ def _natural_test(regression: Regression) -> str:
 def _one_regressor(regression: Regression) -> Plan:
     design, withheld = regression.design, None
     K, why = design.instruments.rank, _why_many_controls(regression)
-    if why and regression.dependence.correlated:
+    form = bool(why) and many_controls_form(design)
+    if form and regression.dependence.correlated and K > 1:
         try:
-            design.recentred(False)
+            jackknife_matrix(design, form)
         except ValueError as error:
-            why, withheld = "", f"The controls bias the tests, and the repair failed. {error}"
-    shared = _shared_options(regression, bool(why))
+            withheld = f"The controls bias the tests, and the repair failed. {error}"
+            why, form = "", False
+    shared = _shared_options(regression, form)
     small = K < SMALL_SAMPLE_INSTRUMENTS or regression.dependence.count < SMALL_SAMPLE_UNITS
     skewed = shared | {"small_sample": True} if small else shared
     effects_differ = shared | {"variance": "heterogeneous"}
@@ -121,7 +125,7 @@ def _one_regressor(regression: Regression) -> Plan:
         tests["ar"] = _robust_ar(regression)
     tests |= {"clc": skewed, "jackknife_ar": skewed, "two_step": shared}
     estimators = _k_class() | {"jive": shared} | _leave_out(regression)
-    return Plan(estimators, tests, reason + why, bool(why), withheld)
+    return Plan(estimators, tests, reason + why, form, withheld)
 
 
 def _several_regressors(regression: Regression) -> Plan:
@@ -197,11 +201,11 @@ def _leave_out(regression: Regression) -> Calls:
 def _robust_ar(regression: Regression) -> Options:
     design = regression.design
     serial = regression.sample.time is not None
-    lost = design.controls.rank / regression.n if serial else lost_variance(design)
+    lost = design.controls.rank / regression.n if serial else lost_variance(regression)
     return {"robust": True} | _shared_options(regression, lost > NOTICEABLE_LEVERAGE)
 
 
-def _jackknife_k(regression: Regression, many_controls: bool) -> tuple[Options, str | None]:
+def _jackknife_k(regression: Regression, many_controls: ManyControls) -> tuple[Options, str | None]:
     """The test's options, and why it may not hold its level with them."""
     options, withheld = _shared_options(regression, many_controls), None
     work = regression.n * len(regression.sample.z.names)
@@ -214,8 +218,8 @@ def _jackknife_k(regression: Regression, many_controls: bool) -> tuple[Options, 
     return options, withheld
 
 
-def _shared_options(regression: Regression, many_controls: bool) -> Options:
-    options: Options = {"many_controls": True} if many_controls else {}
+def _shared_options(regression: Regression, many_controls: ManyControls) -> Options:
+    options: Options = {"many_controls": many_controls} if many_controls else {}
     return options | {"grid": GRID} if regression.n_endogenous > 1 else options
 
 

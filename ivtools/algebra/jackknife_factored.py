@@ -1,0 +1,289 @@
+"""The jackknife matrix at scale: A is P less a small correction, and neither is ever formed.
+
+Where exact sums would be slow, all that is large in them is still summed exactly. Seeded probes
+estimate the rest, on the columns at hand, and their spread is the error that is stated.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+
+import numpy as np
+from scipy import sparse, special
+
+from ivtools._types import Array, Codes, Matrix
+from ivtools.algebra import limits
+from ivtools.algebra.covariances import Covariances, Products, Solved
+from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense, in_use, scale_rows
+from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums, typical_sizes
+from ivtools.algebra.operators import Projection, SymmetricOperator
+from ivtools.algebra.pairs import WithinClusterPairs
+from ivtools.algebra.progress import each, progress
+from ivtools.algebra.rows import UniqueRows, combine_codes
+from ivtools.algebra.solver import Equation
+
+
+def best_back_end(
+    P: Projection, pairs: WithinClusterPairs, controls: Projection | None, exact: bool
+) -> JackknifeMatrix:
+    """The jackknife matrix, stored in the way that suits its size."""
+    if controls is not None and pairs.count > max(limits.ROTATED_PAIRS, 20 * pairs.n):
+        return _Rotated(P, pairs, controls, exact)
+    return _dense_or_factored(P, pairs, controls, exact)
+
+
+def _dense_or_factored(
+    P: Projection, pairs: WithinClusterPairs, controls: Projection | None, exact: bool
+) -> JackknifeMatrix:
+    entangled = pairs.two_way or not (controls is None or pairs.are_rows)
+    small = pairs.n <= (limits.DENSE_IF_ENTANGLED if entangled else limits.DENSE)
+    return (DenseJackknife if small else FactoredJackknife)(P, pairs, controls, exact)
+
+
+def average(
+    probe: Callable[[Array], Array], n: int, most: int, scale: Callable = typical_sizes
+) -> tuple[Array, Array, bool]:
+    """The mean over seeded signs, its error, and whether that is within the tolerance of `scale`.
+
+    A few draws can agree by chance, so the standard error is enlarged as Student's t says.
+    """
+
+    def draw(seed: int) -> Array:
+        return probe(np.random.default_rng(seed).integers(2, size=n, dtype=np.int8) * 2.0 - 1)
+
+    draws: list[Array] = []
+    while True:
+        count = len(draws) + max(2, len(draws) // 4 * 2)
+        draws += each(draw, range(len(draws), count), "Random probes", least=2)
+        mean, caution = np.mean(draws, axis=0), special.stdtrit(count - 1, 0.995) / 2.576
+        error = caution * np.std(draws, axis=0, ddof=1) / count**0.5
+        if (
+            settled := bool(np.all(error <= limits.PROBE_TOLERANCE * scale(mean)))
+        ) or count >= most:
+            return mean, error, settled
+
+
+class FactoredJackknife(JackknifeMatrix):
+    """A, known by its products."""
+
+    def __matmul__(self, columns: Array) -> Array:
+        return self.P @ columns - self._correction(columns)
+
+    def _correction(self, columns: Array) -> Array:
+        if self.controls is None:
+            return self.pairs.within(self.P, columns)
+        return self.controls.annihilate(self.theta @ self.controls.annihilate(columns))
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.controls is None and not self.pairs.two_way
+
+    def _traces(self, S: Covariances) -> Sums:
+        by_rows = self.controls is not None and self.pairs.are_rows and not self.controls.is_large
+        if not (self.exact or by_rows or (self._is_plain and self._can_sum(S))):
+            affordable = self._is_plain or (self._has_factors and self.pairs.n <= limits.LARGE / 4)
+            sums, errors, settled = self._probed(S, limits.MOST_PROBES // (8 if affordable else 1))
+            if settled or not affordable:
+                return sums, errors
+        return self._summed(S), np.zeros(S.shape)
+
+    def _can_sum(self, S: Covariances) -> bool:
+        """Whether the sums of P off the clusters of S are quick."""
+        if S.pairs.are_few:
+            return not self.P.is_large
+        return S.pairs.members.shape[1] <= limits.SMALL or not self.P.is_large
+
+    @property
+    def _has_factors(self) -> bool:
+        return self.controls is not None and self.pairs.are_few and not self.pairs.two_way
+
+    def _summed(self, S: Covariances) -> Array:
+        if self._is_plain:
+            return S.plain_sums(self.P)
+        if self._has_factors:
+            return S.row_sums(self._by_rows) if self.pairs.are_rows else S.sums(self._factors)
+        n, step = self.pairs.n, max(2**21 // self.pairs.n, 1)
+        starts = progress(range(0, n, step), "Exact sums")
+        return np.asarray(sum(self._on(S, np.eye(n, min(step, n - k), -k)) for k in starts))
+
+    def _on(self, S: Covariances, vectors: Array) -> Array:
+        """z′A S_ab′ A S_cd z, summed over the vectors z."""
+        image = self @ vectors
+        left = np.array([S.times(a, b, image).ravel() for a, b in S.keys])
+        right = self @ np.hstack([S.times(c, d, vectors) for c, d in S.keys])
+        right = np.array([part.ravel() for part in np.hsplit(right, len(S.keys))])
+        return (left @ right.T).reshape(S.shape)
+
+    @cached_property
+    def _by_rows(self) -> SymmetricOperator:
+        assert self.controls is not None
+        return _recentred(self.P, self.controls, self.theta.diagonal())
+
+    @cached_property
+    def _factors(self) -> Factored:
+        assert self.controls is not None
+        n, rank = self.pairs.n, self.P.rank + self.controls.rank
+        limits.require_memory(
+            16 * rank * min(rank, (self.pairs.count / rank) ** 2) + 100 * self.pairs.count,
+            f"Summing exactly over {n:,} clustered rows with {rank:,} instruments and controls",
+            "Leave out exact=True",
+        )
+        whole = _expanded(self.P.on_all_rows, self.controls.on_all_rows, self.theta)
+        identity = MatrixChain(sparse.eye_array(n, format="csr"))
+        return whole + Factored(n, [LowRank(MatrixChain(self.theta), identity, -1.0)])
+
+    def _probed(self, S: Covariances, most: int) -> tuple[Array, Array, bool]:
+        """The sums for the coarsest clustering as published, and what A and S change in them."""
+        P, n, base = self.P, self.pairs.n, S.parts[0][1]
+        if isinstance(S, Solved) and not self._has_factors:  # its own probes would be noisy
+            near = S.nearest_products()
+            sums, errors, _ = self._probed(near, most)
+            found = average(
+                lambda z: sums + self._on(S, z[:, None]) - self._on(near, z[:, None]), n, most
+            )
+            return found[0], np.hypot(errors, found[1]), found[2]
+        summed = self._can_sum(base)
+        known = base.plain_sums(P) if summed else -base.own_sums(P)
+        unsummed = [(1, S)] if not summed else [] if base is S else [(1, S), (-1, base)]
+        means = [part.means(P) for _, part in unsummed]
+
+        def probe(signs: Array) -> Array:
+            total = known if self._is_plain else known + self._change(S, signs)
+            fitted = P @ signs[:, None] if unsummed else signs
+            for (sign, part), centres in zip(unsummed, means, strict=True):
+                total = total + sign * _around_means(P, part, centres, fitted)
+            return (total + total.transpose(2, 3, 0, 1)) / 2
+
+        return average(probe, n, most)
+
+    def _change(self, S: Covariances, signs: Array) -> Array:
+        """A draw of the sums of A less those of P, plus those of P's coarsest blocks."""
+        total, base = np.zeros(S.shape), S.parts[0][1]
+        for sign, part in S.parts:
+            probes = part.probes(signs)
+            fitted = self.P @ probes
+            total += sign * S.draw(fitted - self._correction(probes))
+            if part is base:
+                total -= base.draw(fitted - base.pairs.within(self.P, probes))
+            if part is not S:
+                total += (base.draw(fitted) if part is base else 0) - sign * S.draw(fitted)
+        return total
+
+
+def _around_means(P: Projection, S: Covariances, means: Array, fitted: Array) -> Array:
+    """A draw of tr(P S′ P T) = E (SPz)′P(TPz), given Pz. The multiples of I count exactly."""
+    images = np.hstack([S.times(a, b, fitted) for a, b in S.keys]) - fitted * means
+    sums = P.matrix.form(P.rows.compress(images)) + P.rank * np.outer(means, means)
+    return sums.reshape(S.shape)
+
+
+class CR2Jackknife(FactoredJackknife):
+    """The many-controls form for large clusters, with a Θ that needs no list of pairs.
+
+    With B the entries of P at the pairs and R = (I − H_gg)^(−1/2), Θ = RBR + α(B − diag B). The
+    first term is right for errors of equal variance, and for shocks common to a cluster. The
+    number α makes A orthogonal to B − diag B: so it is right for shocks that follow the
+    instruments within a cluster too, such as one judge's in one district.
+    """
+
+    _is_plain = False
+
+    def __init__(self, P: Projection, pairs: WithinClusterPairs, controls: Projection) -> None:
+        super().__init__(P, pairs, None, False)
+        self._M, self._alpha = controls.annihilate, 0.0
+        self.rescale = partial(pairs.parts[0][1].cr2_residuals, controls)
+        if pairs.are_rows:
+            return
+        # Off by δ in the trace, the AR statistic is off by about δ/√(2K).
+        spread = self.P.diagonal.sum() ** 0.5
+        first = self._moments(np.random.default_rng(0).choice([-1.0, 1.0], pairs.n))
+        self._alpha = first[0] / first[1] if first[1] > 1e-12 else 0.0
+        (left, slope), (error, _), _ = average(
+            self._moments, pairs.n, 32, lambda _: np.array([10 * spread, np.inf])
+        )
+        if slope > 1e-12:
+            self._alpha, self.error = self._alpha + left / slope, float(error / spread / 2**0.5)
+
+    def _off_diagonal(self, columns: Array) -> Array:
+        return self.pairs.within(self.P, columns) - self.P.diagonal[:, None] * columns
+
+    def _correction(self, columns: Array) -> Array:
+        residuals = self._M(columns)
+        first = self.rescale(self.pairs.within(self.P, self.rescale(residuals)))
+        return self._M(first + self._alpha * self._off_diagonal(residuals))
+
+    def _moments(self, signs: Array) -> Array:
+        """Draws of the inner product of A with B − diag B, and of how it falls with α."""
+        z = signs[:, None]
+        left = self.pairs.within(self.P, z) - self._correction(z)
+        slope = self._M(self._off_diagonal(self._M(z)))
+        return self._off_diagonal(z)[:, 0] @ np.hstack([left, slope])
+
+
+class _Rotated(JackknifeMatrix):
+    """Rows with all the same clusters are rotated to as few as the design needs.
+
+    That changes no sum. A cluster of thousands often spans only a few dozen columns.
+    """
+
+    def __init__(
+        self, P: Projection, pairs: WithinClusterPairs, controls: Projection, exact: bool
+    ) -> None:
+        super().__init__(P, pairs, None, exact)
+        self._basis, examples = _rotation(P, controls, reduce(combine_codes, pairs.clusterings))
+        down, size = P.rows.compress(self._basis).T.tocsr().__matmul__, len(examples)
+        P, controls = (
+            Projection(UniqueRows(size), each.matrix.mapped(size, down, down), each.rank, None)
+            for each in (P, controls)
+        )
+        pairs = WithinClusterPairs(*(codes[examples] for codes in pairs.clusterings))
+        self._inner = _dense_or_factored(P, pairs, controls, exact)
+
+    def __matmul__(self, columns: Array) -> Array:
+        return self._basis @ (self._inner @ (self._basis.T @ columns))
+
+    def _traces(self, S: Covariances) -> Sums:
+        assert isinstance(S, Products)
+        return self._inner.pair_sums(self._basis.T @ S.columns)
+
+    def unbiased_sums(self, columns: Array, image: Array) -> tuple[Array, Array, Array]:
+        return self._inner.unbiased_sums(self._basis.T @ columns, self._basis.T @ image)
+
+
+def _rotation(P: Projection, H: Projection, cells: Codes) -> tuple[Matrix, Codes]:
+    """Orthonormal columns, each within one cell, that span P and H; and a row of each's cell."""
+    rows, factors = P.rows, (P.matrix + H.matrix).first_factors
+    kinds, order, bases = rows.spread(np.arange(rows.size)), np.argsort(cells, kind="stable"), []
+    for members in np.split(order, np.cumsum(np.bincount(cells))[:-1]):
+        basis = sparse.eye_array(len(members))
+        if len(members) > 16:
+            parts = [in_use(sparse.csr_array(each[kinds[members]]))[0] for each in factors]
+            if sum(part.shape[1] for part in parts) < len(members):
+                columns = np.hstack([as_dense(part) for part in parts])
+                columns /= np.sqrt(rows.counts[kinds[members], None])
+                lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+                vectors, values, _ = np.linalg.svd(columns / lengths, full_matrices=False)
+                basis = vectors[:, values > 1e-12]
+        bases.append(basis)
+    stacked = sparse.csr_array(sparse.block_diag(bases))
+    examples = order[np.cumsum([basis.shape[0] for basis in bases]) - 1]
+    return stacked[np.argsort(order)], np.repeat(examples, [basis.shape[1] for basis in bases])
+
+
+def recentred_operator(P: Projection, H: Projection, exact: bool = True) -> SymmetricOperator:
+    """An operator that equals A off its diagonal, for independent rows, and has A's entries."""
+    rows = WithinClusterPairs(np.arange(P.rows.n))
+    return _recentred(P, H, Equation.of(H, rows).solve(P.diagonal[None], exact)[0][0])
+
+
+def _recentred(P: Projection, H: Projection, theta: Array) -> SymmetricOperator:
+    operator = SymmetricOperator(P.rows, _expanded(P.matrix, H.matrix, P.rows.means(theta)))
+    operator.diagonal = theta
+    return operator
+
+
+def _expanded(P: Factored, H: Factored, theta: Matrix) -> Factored:
+    """P + ΘH + HΘ − HΘH, which is P − MΘM + Θ, for a symmetric sparse Θ or a diagonal."""
+    times = theta.__matmul__ if sparse.issparse(theta) else partial(scale_rows, weights=theta)
+    scaled = H.mapped(H.size, times, lambda matrix: matrix)
+    mirrored = Factored(H.size, [t._replace(left=t.right, right=t.left) for t in scaled.terms])
+    return (P + scaled + mirrored - H.around(theta)).gathered()
