@@ -7,14 +7,7 @@ import pytest
 from ivtools import datasets
 
 # The sizes above which the way changes, and not the answer.
-SWITCHES = [
-    "SMALL",
-    "SMALL_MATRIX",
-    "CHEAP_AS_DENSE",
-    "WORTH_REUSING",
-    "TOO_LARGE_TO_COPY",
-    "DENSE",
-]
+SWITCHES = ("SMALL", "SMALL_MATRIX", "CHEAP_AS_DENSE", "WORTH_REUSING", "TOO_LARGE_TO_COPY")
 
 
 @pytest.fixture(scope="session")
@@ -57,6 +50,6 @@ def movies(real_data):
 def path(request, monkeypatch):
     """Runs a test as it is, and again with a small design sent down the paths of a large one."""
     if request.param == "factored":
-        for name in SWITCHES:
+        for name in (*SWITCHES, "DENSE"):
             monkeypatch.setattr(f"ivtools.algebra.limits.{name}", 0)
         monkeypatch.setattr("ivtools.algebra.cross_fit.TILE", 16)

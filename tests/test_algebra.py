@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ivtools import IVWarning, Model
 from ivtools.algebra import cross_fit
-from ivtools.algebra.recentred import recentred
+from ivtools.algebra.jackknife_factored import recentred_operator
 
 
 def awkward(seed):
@@ -44,9 +44,9 @@ def test_products_leverages_and_pair_sums(make, path):
 
     M = M_W - P
     A = P - M * np.linalg.solve(M**2, np.diag(P)) @ M
-    kernel = recentred(found, design.full)
-    np.testing.assert_allclose(kernel.off_diagonal(columns), A @ columns, atol=1e-8)
-    np.testing.assert_allclose(kernel.pair_sums(columns), columns.T @ A**2 @ columns)
+    operator = recentred_operator(found, design.full)
+    np.testing.assert_allclose(operator.off_diagonal(columns), A @ columns, atol=1e-8)
+    np.testing.assert_allclose(operator.pair_sums(columns), columns.T @ A**2 @ columns)
 
 
 @pytest.mark.parametrize("path", ["factored"], indirect=True)

@@ -11,8 +11,7 @@ from scipy import sparse
 
 import ivtools
 from ivtools import IVWarning, datasets
-from ivtools.algebra import basis as basis_module
-from ivtools.algebra import hat as hat_module
+from ivtools.algebra import limits
 from ivtools.core import resampling
 from ivtools.core.resampling import FIRST_STAGE, assign_folds
 
@@ -134,8 +133,8 @@ def test_clusters_of_one_row_change_nothing(method):
 def test_sparse_storage_and_batches_change_nothing(method, design, monkeypatch):
     sample = varying_slope(n=1200, judges=True, cells=50, **design)
     expected = sample.model().test(method, 0.8)
-    monkeypatch.setattr(basis_module, "CHEAP_AS_DENSE", 0)
-    monkeypatch.setattr(hat_module, "STORED", 0)
+    monkeypatch.setattr(limits, "DENSE_BASIS", 0)
+    monkeypatch.setattr(limits, "STORED_PAIRS", 0)
     monkeypatch.setattr(resampling, "BATCH", 400_000)
     found = sample.model(as_sparse=True).test(method, 0.8)
     assert (found.statistic, found.pvalue) == pytest.approx((expected.statistic, expected.pvalue))

@@ -8,7 +8,7 @@ from sklearn.linear_model import lars_path
 
 import ivtools
 from ivtools import datasets
-from ivtools.algebra import basis as basis_module
+from ivtools.algebra import limits
 from ivtools.algebra.lasso import knots
 from ivtools.core.resampling import assign_folds
 
@@ -61,7 +61,7 @@ def test_is_2sls_on_the_instruments_that_scikit_learn_selects(design):
 def test_sparse_instruments_give_the_same_estimate_and_path(monkeypatch):
     sample = draw(n=2000, k=40, judges=True, cells=3, weights=True)
     fit, path = sample.model().fit("post_lasso"), sample.model().lasso_path()
-    monkeypatch.setattr(basis_module, "CHEAP_AS_DENSE", 0)
+    monkeypatch.setattr(limits, "DENSE_BASIS", 0)
     model = sample.model(as_sparse=True)
     assert model.fit("post_lasso").tidy().to_numpy() == pytest.approx(fit.tidy().to_numpy())
     assert model.lasso_path().robust_f.tolist() == pytest.approx(path.robust_f.tolist())

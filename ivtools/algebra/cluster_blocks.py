@@ -1,7 +1,7 @@
 """An operator's blocks within clusters that are too large for their pairs of rows to be listed."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from operator import matmul
 
 import numpy as np
@@ -10,54 +10,60 @@ from scipy import linalg, sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra import limits
-from ivtools.algebra.factored import LowRank, MatrixChain, as_dense
-from ivtools.algebra.operators import SymmetricOperator
+from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense
 from ivtools.algebra.progress import chunks, progress
-from ivtools.algebra.rows import indicator
+from ivtools.algebra.rows import UniqueRows, indicator
+
+THIN = 6  # dense columns: so few are quicker to split as sparse ones
 
 
 class ClusterBlocks:
-    """The blocks, over the distinct rows of each cluster, in the order of the clusters."""
+    """Works on the distinct rows of each cluster, in the order of the clusters."""
 
-    def __init__(self, operator: SymmetricOperator, cluster: Codes) -> None:
-        rows, self._operator = operator.rows, operator
-        kind = rows.spread(np.arange(rows.size))
+    def __init__(self, rows: UniqueRows, cluster: Codes) -> None:
+        kind, self._rows = rows.spread(np.arange(rows.size)), rows
         codes, self._place = np.unique(cluster * rows.size + kind, return_inverse=True)
         self._owner, self._kind = np.divmod(codes, rows.size)
         self._compress = indicator(self._place, rows.counts[kind] ** -0.5).T.tocsr()
+        self._blocks: dict[tuple[MatrixChain, MatrixChain], Matrix] = {}  # operators share terms
 
-    def __matmul__(self, vectors: Array) -> Array:
+    def times(self, matrix: Factored, vectors: Array) -> Array:
+        """The matrix's blocks times the columns."""
         vectors = self._compress @ vectors
-        return self._compress.T @ sum((term @ vectors for term in self._terms), 0 * vectors)
+        total = np.zeros(vectors.shape)
+        for left, right, scale in matrix.terms:
+            if (left, right) not in self._blocks:
+                self._blocks[left, right] = self._of(LowRank(left, right))
+            total += scale * (self._blocks[left, right] @ vectors)
+        return self._compress.T @ total
 
-    def row_squares(self, weights: Array | None = None) -> Array:
+    def row_squares(self, matrix: Factored, weights: Array | None = None) -> Array:
         """Σ_j h_ij² w_j, over the j in i's cluster."""
-        counts = self._operator.rows.counts[self._kind]
+        counts = self._rows.counts[self._kind]
         shares = np.bincount(self._place, weights) / counts
-        sums = np.hstack([tile**2 @ shares[near] for near, tile in self._tiles()])
+        sums = np.hstack([tile**2 @ shares[near] for near, tile in self._tiles(matrix)])
         return (sums / counts)[self._place]
 
-    def _tiles(self) -> Iterator[tuple[slice, Array]]:
+    def _tiles(self, matrix: Factored) -> Iterator[tuple[slice, Array]]:
         """Bands of rows along the diagonal, each with the range of columns that it covers."""
         for start in progress(range(0, len(self._kind), 128), "Clusters"):
             kind, owner = self._kind[start : start + 128], self._owner[start : start + 128]
             near = slice(*np.searchsorted(self._owner, [owner[0], owner[-1] + 1]))
-            tile = self._operator.matrix.block(kind, self._kind[near])
-            yield near, tile * (owner[:, None] == self._owner[near])
+            yield near, matrix.block(kind, self._kind[near]) * (owner[:, None] == self._owner[near])
 
-    @cached_property
-    def _terms(self) -> list[Matrix]:
+    def _of(self, term: LowRank) -> Matrix:
         """The blocks' entries, if wide dense factors would cost more; or else those factors."""
-        terms, sizes = self._operator.matrix.terms, np.bincount(self._owner)
-        dense = sum(term.left.width for term in terms if not term.is_sparse)
-        if sizes @ sizes > min(len(sizes) * dense, limits.STORED_PAIRS):
-            return [_SplitTerm(term, self._owner, self._kind) for term in terms]
-        bands = [(near.start, sparse.csr_array(tile)) for near, tile in self._tiles()]
-        parts = [
-            sparse.csr_array((b.data, b.indices + start, b.indptr), (b.shape[0], sizes.sum()))
+        sizes, size = np.bincount(self._owner), len(self._kind)
+        tall = not sparse.issparse(term.left.rows)
+        cost = 0 if term.is_sparse else term.left.width * (size if tall else len(sizes))
+        if sizes @ sizes > min(cost, limits.STORED_PAIRS):
+            return _SplitTerm(term, self._owner, self._kind)
+        tiles = self._tiles(Factored(self._rows.size, [term]))
+        bands = ((near.start, sparse.csr_array(tile)) for near, tile in tiles)
+        return sparse.vstack([
+            sparse.csr_array((b.data, b.indices + start, b.indptr), (b.shape[0], size))
             for start, b in bands
-        ]
-        return [sparse.vstack(parts)]
+        ])  # fmt: skip
 
 
 class _SplitChain:
@@ -68,6 +74,8 @@ class _SplitChain:
 
     def __init__(self, chain: MatrixChain, owner: Codes, column: Codes) -> None:
         self.split, self.rest = [], [chain.rows, *chain.mixers]
+        if chain.rows.shape[1] <= THIN:
+            self.rest[0] = sparse.csr_array(chain.rows)
         while self.rest and sparse.issparse(self.rest[0]):
             rows = self.rest.pop(0).tocsr()[column]
             keys = np.repeat(owner, np.diff(rows.indptr)) * rows.shape[1] + rows.indices
@@ -88,9 +96,9 @@ class _SplitTerm:
         left = right = _SplitChain(term.left, owner, kind)
         if term.right is not term.left:
             right = _SplitChain(term.right, owner, kind)
-        self._left, self._right, self._scale = left, right, term.scale
+        self._left, self._right = left, right
         self._starts = np.searchsorted(right.owner, np.arange(owner[-1] + 2))
-        if term.is_sparse:
+        if not left.rest and not right.rest:
             self._partner = pd.Index(right.keys).get_indexer(left.keys)
 
     def __matmul__(self, vectors: Array) -> Array:
@@ -99,7 +107,7 @@ class _SplitTerm:
             met = np.column_stack([self._through_dense(column) for column in sums.T])
         else:
             met = np.vstack([sums, np.zeros(sums.shape[1])])[self._partner]  # −1: no partner
-        return self._scale * reduce(lambda met, m: m @ met, reversed(self._left.split), met)
+        return reduce(lambda met, m: m @ met, reversed(self._left.split), met)
 
     def _through_dense(self, sums: Array) -> Array:
         left, right = self._left, self._right
@@ -118,7 +126,7 @@ class _SplitTerm:
 
 
 def matrix_function(
-    times: Callable[[Array], Array], f: Callable[[Array], Array], columns: Array
+    times: Callable[[Array], Array], f: Callable[[Array], Array], columns: Array, tolerance: float
 ) -> Array | None:
     """f(B) times the columns, for a symmetric B, by Lanczos's method. None if that is slow.
 
@@ -136,7 +144,7 @@ def matrix_function(
         values, vectors = linalg.eigh_tridiagonal(np.array(diagonal), np.array(beside[1:]))
         before, weights = np.r_[weights, 0], vectors @ (f(values) * vectors[0])
         beside.append(float(np.linalg.norm(image)))
-        settled = np.linalg.norm(weights - before) <= 1e-9 * np.linalg.norm(weights)
+        settled = np.linalg.norm(weights - before) <= tolerance * np.linalg.norm(weights)
         if settled or beside[-1] < 1e-12:
             return scales * sum(w * vector for w, vector in zip(weights, basis, strict=True))
         basis.append(image / beside[-1])

@@ -89,9 +89,16 @@ class Products(Covariances):
 
     def probes(self, signs: Array) -> Array:
         """Each cluster has its last row's sign, so what two clusterings share cancels."""
-        (cluster,), by_cluster = self.pairs.clusterings, np.empty(len(signs))
+        (cluster,) = self.pairs.clusterings
+        sizes = np.bincount(cluster).astype(float)
+        by_cluster = np.empty(len(sizes))
         by_cluster[cluster] = signs
-        return self.columns * by_cluster[cluster, None]
+        if not self.pairs.are_few:
+            # Large clusters share the first stage, in step with their sizes. In that direction the
+            # probes get a fixed length and an unrelated sign, so that it adds no noise.
+            sizes /= np.linalg.norm(sizes)
+            by_cluster += sizes * (signs[0] * signs[1] - sizes @ by_cluster)
+        return self.columns * by_cluster.take(cluster)[:, None]
 
     def draw(self, images: Array) -> Array:
         scores = products(self.columns, images)
@@ -154,8 +161,17 @@ class Solved(Covariances):
         return self._matrices[a, b] @ vectors
 
     def probes(self, signs: Array) -> Array:
-        """S_cd z for each y_c, and last the z that is every y_d."""
-        return np.column_stack([*(S @ signs for S in self._matrices.values()), signs])
+        """S_cd (z/w) for each y_c, and last the wz that is every y_d."""
+        shrunk = signs / self.balance
+        return np.column_stack(
+            [*(S @ shrunk for S in self._matrices.values()), signs * self.balance]
+        )
+
+    @cached_property
+    def balance(self) -> Array:
+        """Weights w that make a row as large on one side as on the other, which lessens noise."""
+        squares = np.bincount(self.pairs.first, np.einsum("kp,kp->p", self.entries, self.entries))
+        return (squares + 0.01 * np.median(squares) + 1e-300) ** 0.25
 
     def draw(self, images: Array) -> Array:
         right = np.ascontiguousarray(images[:, -1])
@@ -171,4 +187,7 @@ class Solved(Covariances):
 
 def products(first: Array, second: Array) -> Array:
     """Each column of the first times each of the second."""
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+    found = np.empty((len(first), first.shape[1] * second.shape[1]))
+    for column, (a, b) in zip(found.T, product(first.T, second.T), strict=True):
+        np.multiply(a, b, out=column)
+    return found

@@ -14,6 +14,7 @@ rows such a sum is Σ_ij A_ij² σ_i(a, b) σ_j(c, d).
 from abc import ABC, abstractmethod
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,26 @@ from ivtools.algebra.operators import Projection
 from ivtools.algebra.pairs import WithinClusterPairs
 from ivtools.algebra.solver import Equation
 
-Sums = tuple[Array, Array]  # an array indexed by a, b, c and d, and the error of each entry
+
+class Sums(NamedTuple):
+    """An array indexed by a, b, c and d, and what approximations may have done to it.
+
+    Each of `errors` is an independent error in the whole array. The error in any combination of
+    the sums is the root of the sum of squares of the same combination of theirs.
+    """
+
+    values: Array
+    errors: tuple[Array, ...] = ()
+
+    def with_error(self, relative_error: float) -> "Sums":
+        if not relative_error:
+            return self
+        return Sums(self.values, (*self.errors, relative_error * self.values))
+
+    def relative_error(self, weights: Array) -> float:
+        """The error in the sum that has this combination of the columns in each place."""
+        value, *errors = (a @ weights @ weights @ weights @ weights for a in (self[0], *self[1]))
+        return float(np.linalg.norm(errors) / abs(value)) if np.any(errors) else 0.0
 
 
 class JackknifeMatrix(ABC):
@@ -52,17 +72,17 @@ class JackknifeMatrix(ABC):
 
     def pair_sums(self, columns: Array) -> Sums:
         """The sums in which S_ab is ab′ at the pairs."""
-        return _with_error(self._traces(Products(self.pairs, columns)), self.error)
+        return self._traces(Products(self.pairs, columns)).with_error(self.error)
 
-    def unbiased_sums(self, columns: Array, image: Array) -> tuple[Array, Array, Array]:
-        """The sums in which M S_ab M is ab′ at the pairs, their errors, and image_a′ S_cd image_b.
+    def unbiased_sums(self, columns: Array, image: Array) -> tuple[Sums, Array]:
+        """The sums in which M S_ab M is ab′ at the pairs; and image_a′ S_cd image_b.
 
         If the columns are residuals on the controls, these S_ab have the right mean.
         """
         S = Solved(self._equation, columns, self.exact)
         linear = np.array([image.T @ S.times(c, d, image) for c, d in S.keys])
-        sums, errors = _with_error(self._traces(S), self.error + S.error)
-        return sums, errors, linear.transpose(1, 2, 0).reshape(sums.shape)
+        sums = self._traces(S).with_error(self.error + S.error)
+        return sums, linear.transpose(1, 2, 0).reshape(S.shape)
 
 
 class DenseJackknife(JackknifeMatrix):
@@ -85,15 +105,4 @@ class DenseJackknife(JackknifeMatrix):
         sums = np.empty(S.shape)
         for (a, b), (c, d) in product(S.keys, repeat=2):
             sums[a, b, c, d] = np.einsum("ij,ji", SA[b, a], SA[c, d])
-        return sums, np.zeros(S.shape)
-
-
-def typical_sizes(sums: Array) -> Array:
-    """A scale for each sum that does not vanish where it happens to be near zero."""
-    roots = np.abs(np.einsum("aaaa->a", sums)) ** 0.25
-    return np.einsum("a,b,c,d", roots, roots, roots, roots)
-
-
-def _with_error(found: Sums, relative_error: float) -> Sums:
-    sums, errors = found
-    return sums, errors + relative_error * typical_sizes(sums)
+        return Sums(sums)

@@ -14,7 +14,7 @@ from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra import limits
 from ivtools.algebra.covariances import Covariances, Products, Solved
 from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense, in_use, scale_rows
-from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums, typical_sizes
+from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.pairs import WithinClusterPairs
 from ivtools.algebra.progress import each, progress
@@ -39,10 +39,16 @@ def _dense_or_factored(
     return (DenseJackknife if small else FactoredJackknife)(P, pairs, controls, exact)
 
 
+def _typical_sizes(sums: Array) -> Array:
+    """A scale for each sum that does not vanish where it happens to be near zero."""
+    roots = np.abs(np.einsum("aaaa->a", sums)) ** 0.25
+    return np.einsum("a,b,c,d", roots, roots, roots, roots)
+
+
 def average(
-    probe: Callable[[Array], Array], n: int, most: int, scale: Callable = typical_sizes
-) -> tuple[Array, Array, bool]:
-    """The mean over seeded signs, its error, and whether that is within the tolerance of `scale`.
+    probe: Callable[[Array], Array], n: int, most: int, scale: Callable = _typical_sizes
+) -> tuple[Sums, float]:
+    """The mean over seeded signs, and its largest error as a multiple of the tolerance.
 
     A few draws can agree by chance, so the standard error is enlarged as Student's t says.
     """
@@ -54,12 +60,13 @@ def average(
     while True:
         count = len(draws) + max(2, len(draws) // 4 * 2)
         draws += each(draw, range(len(draws), count), "Random probes", least=2)
-        mean, caution = np.mean(draws, axis=0), special.stdtrit(count - 1, 0.995) / 2.576
-        error = caution * np.std(draws, axis=0, ddof=1) / count**0.5
+        mean, caution = np.mean(draws, axis=0), special.stdtrit(count - 1, 0.999) / 3.09
+        errors = caution * (draws - mean) / (count * (count - 1)) ** 0.5
+        allowed = np.maximum(limits.PROBE_TOLERANCE * scale(mean), 1e-300)
         if (
-            settled := bool(np.all(error <= limits.PROBE_TOLERANCE * scale(mean)))
-        ) or count >= most:
-            return mean, error, settled
+            shortfall := float(np.max(np.linalg.norm(errors, axis=0) / allowed))
+        ) <= 1 or count >= most:
+            return Sums(mean, tuple(errors)), shortfall
 
 
 class FactoredJackknife(JackknifeMatrix):
@@ -79,18 +86,22 @@ class FactoredJackknife(JackknifeMatrix):
 
     def _traces(self, S: Covariances) -> Sums:
         by_rows = self.controls is not None and self.pairs.are_rows and not self.controls.is_large
-        if not (self.exact or by_rows or (self._is_plain and self._can_sum(S))):
-            affordable = self._is_plain or (self._has_factors and self.pairs.n <= limits.LARGE / 4)
-            sums, errors, settled = self._probed(S, limits.MOST_PROBES // (8 if affordable else 1))
-            if settled or not affordable:
-                return sums, errors
-        return self._summed(S), np.zeros(S.shape)
+        if self.exact or by_rows or (self._is_plain and self._can_sum(S)):
+            return Sums(self._summed(S))
+        # Probes settle slowly where a few rows decide the sums. Exact sums then take over.
+        n = self.pairs.n
+        quick = self._is_plain or (self._has_factors and n <= limits.FACTORS_IF_UNSETTLED)
+        sums, shortfall = self._probed(S, limits.MOST_PROBES // (8 if quick else 1))
+        if (quick and shortfall > 1) or (n <= limits.ROWS_IF_UNSETTLED and shortfall > 2):
+            return Sums(self._summed(S))
+        return sums
 
     def _can_sum(self, S: Covariances) -> bool:
         """Whether the sums of P off the clusters of S are quick."""
         if S.pairs.are_few:
             return not self.P.is_large
-        return S.pairs.members.shape[1] <= limits.SMALL or not self.P.is_large
+        wide = any(t.left.width > limits.NARROW and not t.is_sparse for t in self.P.matrix.terms)
+        return S.pairs.members.shape[1] <= limits.SMALL or not (wide or self.P.is_large)
 
     @property
     def _has_factors(self) -> bool:
@@ -102,14 +113,14 @@ class FactoredJackknife(JackknifeMatrix):
         if self._has_factors:
             return S.row_sums(self._by_rows) if self.pairs.are_rows else S.sums(self._factors)
         n, step = self.pairs.n, max(2**21 // self.pairs.n, 1)
-        starts = progress(range(0, n, step), "Exact sums")
-        return np.asarray(sum(self._on(S, np.eye(n, min(step, n - k), -k)) for k in starts))
+        units = (np.eye(n, min(step, n - k), -k) for k in progress(range(0, n, step), "Exact sums"))
+        return np.asarray(sum(self._on(S, some, some) for some in units))
 
-    def _on(self, S: Covariances, vectors: Array) -> Array:
-        """z′A S_ab′ A S_cd z, summed over the vectors z."""
-        image = self @ vectors
+    def _on(self, S: Covariances, left: Array, right: Array) -> Array:
+        """l′A S_ab′ A S_cd r, summed over the columns l of `left` and r of `right`."""
+        image = self @ left
         left = np.array([S.times(a, b, image).ravel() for a, b in S.keys])
-        right = self @ np.hstack([S.times(c, d, vectors) for c, d in S.keys])
+        right = self @ np.hstack([S.times(c, d, right) for c, d in S.keys])
         right = np.array([part.ravel() for part in np.hsplit(right, len(S.keys))])
         return (left @ right.T).reshape(S.shape)
 
@@ -131,17 +142,20 @@ class FactoredJackknife(JackknifeMatrix):
         identity = MatrixChain(sparse.eye_array(n, format="csr"))
         return whole + Factored(n, [LowRank(MatrixChain(self.theta), identity, -1.0)])
 
-    def _probed(self, S: Covariances, most: int) -> tuple[Array, Array, bool]:
+    def _probed(self, S: Covariances, most: int) -> tuple[Sums, float]:
         """The sums for the coarsest clustering as published, and what A and S change in them."""
         P, n, base = self.P, self.pairs.n, S.parts[0][1]
         if isinstance(S, Solved) and not self._has_factors:  # its own probes would be noisy
             near = S.nearest_products()
-            sums, errors, _ = self._probed(near, most)
-            found = average(
-                lambda z: sums + self._on(S, z[:, None]) - self._on(near, z[:, None]), n, most
-            )
-            return found[0], np.hypot(errors, found[1]), found[2]
-        summed = self._can_sum(base)
+            (sums, errors), before = self._probed(near, most)
+
+            def change(signs: Array) -> Array:
+                sides = (signs * S.balance)[:, None], (signs / S.balance)[:, None]
+                return sums + self._on(S, *sides) - self._on(near, *sides)
+
+            found, shortfall = average(change, n, most)
+            return Sums(found.values, errors + found.errors), max(before, shortfall)
+        summed = not base.pairs.are_few and self._can_sum(base)
         known = base.plain_sums(P) if summed else -base.own_sums(P)
         unsummed = [(1, S)] if not summed else [] if base is S else [(1, S), (-1, base)]
         means = [part.means(P) for _, part in unsummed]
@@ -161,11 +175,13 @@ class FactoredJackknife(JackknifeMatrix):
         for sign, part in S.parts:
             probes = part.probes(signs)
             fitted = self.P @ probes
-            total += sign * S.draw(fitted - self._correction(probes))
+            image = fitted - self._correction(probes)
             if part is base:
-                total -= base.draw(fitted - base.pairs.within(self.P, probes))
-            if part is not S:
-                total += (base.draw(fitted) if part is base else 0) - sign * S.draw(fitted)
+                total += base.draw(image) - base.draw(fitted - base.pairs.within(self.P, probes))
+            # Between the coarsest clusters and the rest, the former's probes serve for both orders.
+            for weight, rest in S.parts[1:]:
+                change = rest.draw(image) - rest.draw(fitted)
+                total += (2 if part is base else sign) * weight * change
         return total
 
 
@@ -190,18 +206,19 @@ class CR2Jackknife(FactoredJackknife):
     def __init__(self, P: Projection, pairs: WithinClusterPairs, controls: Projection) -> None:
         super().__init__(P, pairs, None, False)
         self._M, self._alpha = controls.annihilate, 0.0
-        self.rescale = partial(pairs.parts[0][1].cr2_residuals, controls)
+        self.rescale = partial(pairs.parts[0][1].cr2_residuals, controls, tolerance=1e-4)
         if pairs.are_rows:
             return
         # Off by δ in the trace, the AR statistic is off by about δ/√(2K).
         spread = self.P.diagonal.sum() ** 0.5
         first = self._moments(np.random.default_rng(0).choice([-1.0, 1.0], pairs.n))
         self._alpha = first[0] / first[1] if first[1] > 1e-12 else 0.0
-        (left, slope), (error, _), _ = average(
-            self._moments, pairs.n, 32, lambda _: np.array([10 * spread, np.inf])
+        ((left, slope), errors), _ = average(
+            self._moments, pairs.n, 32, lambda _: np.array([5 * spread, np.inf])
         )
         if slope > 1e-12:
-            self._alpha, self.error = self._alpha + left / slope, float(error / spread / 2**0.5)
+            self._alpha += left / slope
+            self.error = float(np.linalg.norm(errors, axis=0)[0] / spread / 2**0.5)
 
     def _off_diagonal(self, columns: Array) -> Array:
         return self.pairs.within(self.P, columns) - self.P.diagonal[:, None] * columns
@@ -245,7 +262,7 @@ class _Rotated(JackknifeMatrix):
         assert isinstance(S, Products)
         return self._inner.pair_sums(self._basis.T @ S.columns)
 
-    def unbiased_sums(self, columns: Array, image: Array) -> tuple[Array, Array, Array]:
+    def unbiased_sums(self, columns: Array, image: Array) -> tuple[Sums, Array]:
         return self._inner.unbiased_sums(self._basis.T @ columns, self._basis.T @ image)
 
 

@@ -11,7 +11,7 @@ from ivtools.algebra import limits
 from ivtools.algebra.cluster_blocks import ClusterBlocks, matrix_function
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.progress import chunks, each
-from ivtools.algebra.rows import combine_codes, indicator
+from ivtools.algebra.rows import UniqueRows, combine_codes, indicator
 
 FITTED = 1e-8  # a direction of which the residuals keep less than this is fitted exactly
 
@@ -34,7 +34,8 @@ class WithinClusterPairs:
             common = WithinClusterPairs(combine_codes(*clusterings))
             self._signed = [(1.0, both[0]), (1.0, both[1]), (-1.0, common)]
         self._entries: dict[SymmetricOperator, Array] = {}
-        self._blocks: dict[SymmetricOperator, Matrix] = {}
+        self._listed: dict[SymmetricOperator, Matrix] = {}
+        self._blocks: dict[UniqueRows, ClusterBlocks] = {}
 
     @property
     def parts(self) -> list[tuple[float, "WithinClusterPairs"]]:
@@ -62,13 +63,16 @@ class WithinClusterPairs:
             return operator.diagonal[:, None] * columns
         if self.two_way:
             return np.asarray(sum(sign * p.within(operator, columns) for sign, p in self.parts))
-        if operator not in self._blocks:
-            self._blocks[operator] = (
-                self.matrix(self.entries(operator))
-                if self.are_few
-                else ClusterBlocks(operator, *self.clusterings)
-            )
-        return self._blocks[operator] @ columns
+        if not self.are_few:
+            return self.cluster_blocks(operator.rows).times(operator.matrix, columns)
+        if operator not in self._listed:
+            self._listed[operator] = self.matrix(self.entries(operator))
+        return self._listed[operator] @ columns
+
+    def cluster_blocks(self, rows: UniqueRows) -> ClusterBlocks:
+        if rows not in self._blocks:
+            self._blocks[rows] = ClusterBlocks(rows, *self.clusterings)
+        return self._blocks[rows]
 
     @cached_property
     def _pattern(self) -> Matrix:
@@ -157,12 +161,12 @@ class WithinClusterPairs:
                 places.append(starts[members[part]][:, :, None] + steps)
         return places
 
-    def cr2_residuals(self, H: Projection, residuals: Array) -> Array:
+    def cr2_residuals(self, H: Projection, residuals: Array, tolerance: float = 1e-9) -> Array:
         """Residuals scaled back to the size of errors: (I − H_gg)^(−1/2) within one-way clusters.
 
         This is Bell and McCaffrey's (2002) CR2, and for independent rows HC2.
         """
-        return self._function(H, _power(-0.5), residuals)
+        return self._function(H, _power(-0.5), residuals, tolerance)
 
     def stand_in_errors(self, H: Projection, columns: Array) -> Array:
         """The columns' CR2 residuals, or the columns themselves where H fits them exactly."""
@@ -171,12 +175,14 @@ class WithinClusterPairs:
             return errors
         return errors + columns - self._function(H, _power(-1), columns - self.within(H, columns))
 
-    def _function(self, H: Projection, f: Callable[[Array], Array], columns: Array) -> Array:
+    def _function(
+        self, H: Projection, f: Callable[[Array], Array], columns: Array, tolerance: float = 1e-9
+    ) -> Array:
         """f(I − H_gg) times each cluster's rows."""
         if self.are_rows:
             return f(1 - H.diagonal)[:, None] * columns
         if not self.are_few:
-            found = matrix_function(lambda v: v - self.within(H, v), f, columns)
+            found = matrix_function(lambda v: v - self.within(H, v), f, columns, tolerance)
             if found is not None:
                 return found
         found = np.empty(columns.shape)

@@ -200,7 +200,8 @@ class _ForClusters(Equation):
             self._cell[used], self._value[used] = dummies.indices, dummies.data
         self._own, self._sums = _grouped_sums(pairs, self._cell, self._value)
         work = pairs.count * sum(term.left.width for term in self._R)
-        self.has_model = self.is_costly = not pairs.two_way and work > limits.COSTLY_EQUATION
+        costly = work > (limits.COSTLY_EQUATION if pairs.n <= limits.DENSE_IF_ENTANGLED else 0)
+        self.has_model = self.is_costly = costly and not pairs.two_way
 
     def _model(self, rows: Array) -> Array:
         image = self._own * rows

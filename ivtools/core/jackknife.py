@@ -100,10 +100,17 @@ def _cross_fit(regression: Regression, many_controls: ManyControls, exact: bool)
     proxies = products(regression.standardised, regression.residuals @ regression.standardiser)
     sums, error = cross_fit_sums(P, proxies, exact)
     linear = (products(image, image).T * inverse_annihilator(P)) @ proxies
-    pairs, linear, error = (
-        each.reshape(2, 2, 2, 2) for each in (sums, linear, np.outer(error, error))
+    pairs, linear = sums.reshape(2, 2, 2, 2), linear.reshape(2, 2, 2, 2)
+    return Variances("cross_fit", pairs, pairs, linear, partial(_cross_fit_error, pairs, error))
+
+
+def _cross_fit_error(pairs: Array, bounds: Array, t: float) -> float:
+    e = np.array([1, -t])
+    return (
+        float((np.abs(np.kron(e, e)) @ bounds) ** 2 / abs(pairs @ e @ e @ e @ e))
+        if bounds.any()
+        else 0.0
     )
-    return Variances("cross_fit", pairs, pairs, linear, error)
 
 
 def _unbiased(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
@@ -125,10 +132,10 @@ def _plain_data(regression: Regression, many_controls: ManyControls) -> Array:
 def _plain(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
     """With products of residuals for the covariances."""
     data, dependence = _plain_data(regression, many_controls), regression.dependence
-    pairs, error = jackknife_matrix(regression.design, many_controls, exact).pair_sums(data)
+    sums = jackknife_matrix(regression.design, many_controls, exact).pair_sums(data)
     linear = _linear(dependence, leave_out(regression, many_controls, exact), data)
     name = f"{dependence.prefix}cr2" if many_controls == "cr2" else dependence.prefix.rstrip("_")
-    return Variances.of(name or "standard", pairs, error, linear)
+    return Variances.of(name or "standard", sums, linear)
 
 
 def _sum_of_squares(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
@@ -182,8 +189,7 @@ def plug_in(
     """
     errors, dependence = residual_errors(regression), regression.dependence
     each = plug_in_scores(errors, leave_out(regression, many_controls, exact))
-    pairs, error = jackknife_matrix(regression.design, many_controls, exact).pair_sums(errors)
-    variance = squared(each.T @ dependence.times(each)) - counted_twice(pairs)
-    error, sizes = (np.einsum("aaaa->a", np.abs(sums)) for sums in (error, pairs))
-    relative = float(np.max(error / np.where(sizes > 0, sizes, 1)))
+    sums = jackknife_matrix(regression.design, many_controls, exact).pair_sums(errors)
+    variance = squared(each.T @ dependence.times(each)) - counted_twice(sums.values)
+    relative = max(map(sums.relative_error, np.eye(2)))
     return variance, squared(each.T @ dependence.bounding.times(each)), relative

@@ -9,12 +9,13 @@ variance of Lim, Wang and Zhang's appendix B is a polynomial in t.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ivtools._types import Array
+from ivtools.algebra.jackknife import Sums
 
 
 class Gamma(NamedTuple):
@@ -52,11 +53,12 @@ class Variances:
     pairs: Array  # [a, b, c, d]: Σ_{i≠j} A_ij² σ_i(a, b) σ_j(c, d)
     crossed: Array  # the same, as it enters Ψ: it differs only for clusters
     linear: Array  # [a, b, c, d]: Σ_i (Aa)_i (Ab)_i σ_i(c, d)
-    error: Array  # in each of `pairs`: a bound, or the standard error of a seeded estimate
+    relative_error: Callable[[float], float]  # that approximations leave in Φ, at t
 
     @classmethod
-    def of(cls, name: str, pairs: Array, error: Array, linear: Array) -> "Variances":
-        return cls(name, pairs, pairs.transpose(0, 1, 3, 2), linear, error)
+    def of(cls, name: str, sums: Sums, linear: Array) -> "Variances":
+        crossed, error = sums.values.transpose(0, 1, 3, 2), partial(_error_at, sums)
+        return cls(name, sums.values, crossed, linear, error)
 
     @cached_property
     def polynomials(self) -> Array:
@@ -79,12 +81,9 @@ class Variances:
         e = np.array([1, -t])
         return float(self.linear @ e @ e @ v @ v + self.crossed @ v @ e @ v @ e)
 
-    def relative_error(self, t: float) -> float:
-        """The relative error that a near-linear algorithm leaves in Φ."""
-        if not self.error.any():
-            return 0.0
-        weights = np.array([1, abs(t)])
-        return float(2 * self.error @ weights @ weights @ weights @ weights / abs(self.at(t).phi))
+
+def _error_at(sums: Sums, t: float) -> float:
+    return sums.relative_error(np.array([1, -t]))
 
 
 class Moments:

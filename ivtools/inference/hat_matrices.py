@@ -62,20 +62,24 @@ class GivenHat(Hat):
 
 
 class FactoredHat(Hat):
-    """A symmetric kernel H, given with the diagonal of H²."""
+    """A symmetric operator H, given with the diagonal of H²."""
 
-    def __init__(self, kernel: SymmetricOperator, squares: Array, cluster: Codes | None) -> None:
-        self.kernel, self.diagonal = kernel, kernel.diagonal
-        self._blocks = None if cluster is None else ClusterBlocks(kernel, cluster)
-        outside = squares - (self._blocks.row_squares() if self._blocks else self.diagonal**2)
+    def __init__(self, operator: SymmetricOperator, squares: Array, cluster: Codes | None) -> None:
+        self.operator, self.diagonal = operator, operator.diagonal
+        self._blocks = None if cluster is None else ClusterBlocks(operator.rows, cluster)
+        outside = squares - (
+            self._blocks.row_squares(operator.matrix) if self._blocks else self.diagonal**2
+        )
         outside[outside <= 1e-9 * squares + 1e-13 * squares.max()] = 0
         self.row_squares = self.column_squares = outside
 
     def whole(self, vectors: Array) -> Array:
-        return self.kernel @ vectors
+        return self.operator @ vectors
 
     def within(self, vectors: Array) -> Array:
-        return self._blocks @ vectors if self._blocks else vectors * self.diagonal[:, None]
+        if self._blocks:
+            return self._blocks.times(self.operator.matrix, vectors)
+        return vectors * self.diagonal[:, None]
 
 
 class ScaledHat(FactoredHat):
@@ -84,7 +88,11 @@ class ScaledHat(FactoredHat):
     def __init__(self, projection: SymmetricOperator, cluster: Codes | None, scale: Array) -> None:
         super().__init__(projection, projection.diagonal, cluster)
         blocks, self._scale = self._blocks, scale[:, None]
-        inside = blocks.row_squares(scale**2) if blocks else (scale * self.diagonal) ** 2
+        inside = (
+            blocks.row_squares(projection.matrix, scale**2)
+            if blocks
+            else (scale * self.diagonal) ** 2
+        )
         self.column_squares = np.maximum(projection.squared_times(scale**2) - inside, 0)
         self.row_squares, self.diagonal = scale**2 * self.row_squares, scale * self.diagonal
 
@@ -93,7 +101,7 @@ class ScaledHat(FactoredHat):
 
     def within(self, vectors: Array) -> Array:
         if self._blocks:
-            return self._scale * (self._blocks @ vectors)
+            return self._scale * super().within(vectors)
         return super().within(vectors)
 
 
@@ -159,9 +167,9 @@ def named_hat(
         return FactoredHat(*spectrum.shrunk(kept.astype(float)), cluster), facts
     if P.rank <= allowed:
         return FactoredHat(P, P.diagonal, cluster), {"ridge_penalty": 0.0, "hat_trace": P.rank}
-    kernel, squares, penalty = ridge(_basis(design, standardize), allowed)
-    trace = float(kernel.diagonal.sum())
-    return FactoredHat(kernel, squares, cluster), {"ridge_penalty": penalty, "hat_trace": trace}
+    operator, squares, penalty = ridge(_basis(design, standardize), allowed)
+    trace = float(operator.diagonal.sum())
+    return FactoredHat(operator, squares, cluster), {"ridge_penalty": penalty, "hat_trace": trace}
 
 
 def _basis(design: Projections, standardize: bool) -> Basis:

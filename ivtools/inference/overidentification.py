@@ -153,7 +153,7 @@ def _recentred(regression: Regression) -> float:
     root = fuller_root(smallest_root(data.T @ image, data.T @ data), 1.0, regression.n)
     e = errors_at(data, solve((image - root * data)[:, 1:], data)[0])
     e, image = e[:, None], A @ e[:, None]
-    squares = A.unbiased_sums(e, image)[0].item()
+    squares = A.unbiased_sums(e, image)[0].values.item()
     return _studentised(float(np.vdot(e, image)), squares, design.instruments.rank)
 
 

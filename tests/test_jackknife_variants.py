@@ -8,6 +8,7 @@ from scipy import special
 
 from ivtools import IVWarning, Model
 from ivtools.core import leave_three_out as three_out
+from ivtools.core.jackknife import jackknife_matrix
 from ivtools.simulation import designs
 
 quiet = pytest.mark.filterwarnings("ignore::ivtools.IVWarning")
@@ -58,10 +59,10 @@ def test_rotating_large_clusters_changes_nothing(judges, monkeypatch, path):
     model = draw(n=1200, k=5, clusters=8, cells=4, judges=judges, weights=True).model
     options = {"many_controls": True, "variance": "heterogeneous"}
     whole = model().test("jackknife_lm", BETA0, **options).statistic
-    monkeypatch.setattr("ivtools.algebra.recentred_links.MANY_LINKS", 0)
+    monkeypatch.setattr("ivtools.algebra.limits.ROTATED_PAIRS", 0)
     rotated = model()
     assert rotated.test("jackknife_lm", BETA0, **options).statistic == pytest.approx(whole)
-    assert rotated._regression.design.recentred(False)._P.rows.n < 200
+    assert jackknife_matrix(rotated._regression.design, True)._inner.pairs.n < 200
 
 
 @quiet
@@ -70,7 +71,7 @@ def test_rotating_large_clusters_changes_nothing(judges, monkeypatch, path):
 def test_probed_traces_are_within_their_stated_error(k, many_controls, monkeypatch):
     sample = two_way(draw(n=900, k=k, clusters=400, cells=100), 150)
     exact = sample.model().test("jackknife_ar", BETA0, many_controls=many_controls)
-    monkeypatch.setattr("ivtools.algebra.traces.DENSE", 0)
+    monkeypatch.setattr("ivtools.algebra.limits.DENSE_IF_ENTANGLED", 0)
     model = sample.model()
     probed = model.test("jackknife_ar", BETA0, many_controls=many_controls)
     error = probed.details["error_bound"]
