@@ -193,3 +193,26 @@ def plug_in(
     variance = squared(each.T @ dependence.times(each)) - counted_twice(sums.values)
     relative = max(map(sums.relative_error, np.eye(2)))
     return variance, squared(each.T @ dependence.bounding.times(each)), relative
+
+
+def small_cells(design: Projections) -> float:
+    """The share of V's second sum to give back where cells hold a few rows each.
+
+    The residuals of a cell's rows then mirror each other, and that sum overstates. The share is
+    calibrated by simulation: a half with cells of four rows, and an eighth with six.
+    """
+    return min(1, 2 * design.instruments.rank * design.controls.rank / design.residual_df**2)
+
+
+def under_the_null(regression: Regression, many_controls: ManyControls, exact: bool) -> list[Array]:
+    """V and its first sum, without the term 2 Cov(e, x) Q_xe, whose mean the null makes zero.
+
+    With few instruments that term moves V with the score, and the test rejects on one side.
+    """
+    whole, squares, _ = plug_in(regression, many_controls, exact)
+    first_stage = leave_out(regression, many_controls, exact)[:, 1]
+    each = residual_errors(regression) * first_stage[:, None]
+    covariance = each.T @ regression.dependence.times(each[:, 1]) / (first_stage @ first_stage)
+    q_xe = first_stage @ regression.standardised
+    term = np.r_[2 * np.convolve(covariance * [1, -1], q_xe * [1, -1]), 0, 0]
+    return [whole + small_cells(regression.design) * (squares - whole) - term, squares - term]

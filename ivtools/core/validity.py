@@ -99,6 +99,19 @@ def many_controls_form(design: Projections) -> ManyControls:
     return True if pairs.are_few or pairs.n <= DENSE_IF_ENTANGLED else "cr2"
 
 
+def suited_form(regression: Regression) -> ManyControls:
+    """The form that the jackknife statistics need: False if the published one is sound."""
+    needed = partialling_matters(regression) or leverage_matters(regression.design)
+    return needed and many_controls_form(regression.design)
+
+
+def controls_shrink_scores(regression: Regression) -> bool:
+    """Whether residuals on the controls understate the variance of a few instruments' scores."""
+    serial = regression.sample.time is not None
+    lost = regression.design.controls.rank / regression.n if serial else lost_variance(regression)
+    return lost > NOTICEABLE_LEVERAGE
+
+
 def design_cautions(regression: Regression) -> list[str]:
     """What every method should say about this design."""
     cautions = cluster_cautions(regression)

@@ -5,7 +5,9 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.regression import Regression
-from ivtools.inference.homoskedastic import Subvector, from_t, is_subvector, null_vector
+from ivtools.core.skew import Skew
+from ivtools.inference.homoskedastic import Subvector, around, from_t, is_subvector, null_vector
+from ivtools.inference.persistent import CosineAR
 from ivtools.inference.procedure import Decision, Procedure, chi_squared, roots
 from ivtools.inference.robust import RobustTest, is_robust
 
@@ -16,6 +18,7 @@ def anderson_rubin(
     *,
     robust: bool | None = None,
     many_controls: bool = False,
+    small_sample: bool = False,
     parameter: str | None = None,
 ) -> Procedure:
     """The Anderson–Rubin test, that the instruments do not explain e = y − xβ₀.
@@ -30,6 +33,10 @@ def anderson_rubin(
         and lags imply this form. It needs few instruments.
     many_controls : bool
         In the robust form, enlarge the residuals by what fitting the controls took from them.
+    small_sample : bool
+        Correct the robust form. With lags, Σ comes from cosine transforms, which are fewer the more
+        persistent the series, and the critical value from F. Otherwise there must be one
+        instrument, and Σ allows for a skewed score, as with a rare instrument and a rare outcome.
     parameter : str, optional
         Test this regressor's coefficient alone, for homoskedastic errors. The statistic is
         minimised over the q other coefficients, and compared with χ²(K − q)/(K − q).
@@ -41,7 +48,8 @@ def anderson_rubin(
 
     References
     ----------
-    Anderson and Rubin (1949); Guggenberger, Kleibergen, Mavroeidis and Chen (2012).
+    Anderson and Rubin (1949); Guggenberger, Kleibergen, Mavroeidis and Chen (2012); Lazarus, Lewis,
+    Stock and Watson (2018).
 
     Examples
     --------
@@ -52,8 +60,13 @@ def anderson_rubin(
     {'variance': 'robust', 'df': 3}
     """
     robust = is_robust(regression, robust)
+    serial = regression.sample.time is not None
+    if small_sample and not (robust and (serial or regression.design.instruments.rank == 1)):
+        raise ValueError("small_sample=True needs lags, or one instrument and robust=True.")
     if is_subvector(regression, parameter, robust):
         return SubvectorAR(regression, level, str(parameter))
+    if small_sample:
+        return (CosineAR if serial else SkewedAR)(regression, level, many_controls)
     return RobustAR(regression, level, many_controls) if robust else ExactAR(regression, level)
 
 
@@ -90,6 +103,22 @@ class RobustAR(RobustTest):
     def landmarks(self) -> Array:
         critical = special.chdtri(self.df, 1 - self.level)
         return from_t(self.regression, self.scores.crossings(critical))
+
+
+class SkewedAR(RobustTest):
+    def __init__(self, regression: Regression, level: float, many_controls: bool) -> None:
+        super().__init__(regression, level, many_controls)
+        self.details["small_sample"] = True
+        total = self.scores.totals[1, 0] / regression.standardiser[1, 1]
+        self.skew = Skew(regression, regression.projected[:, 1] / total)  # the scores' own basis
+
+    def decide(self, beta0: Array) -> Decision:
+        b = null_vector(self.regression, beta0)
+        score, variance = float(b @ self.scores.totals[:, 0]), self.scores.covariance(b).item()
+        return chi_squared(score**2 / self.skew.recentred(variance, score, b), 1, self.level, {})
+
+    def landmarks(self) -> Array:
+        return around(self.regression, np.divide(*self.scores.totals[:, 0]))
 
 
 class SubvectorAR(Subvector):

@@ -139,3 +139,10 @@ class Subvector(Procedure):
         form = form[np.ix_(own, own)] - cross.T @ np.linalg.solve(form[np.ix_(free, free)], cross)
         centre, scale = self.scaling
         return centre + scale * roots(np.array([form[0, 0], -2 * form[0, 1], form[1, 1]]))
+
+
+def around(regression: Regression, *estimates: float) -> Array:
+    """A grid over all values of β₀, and finer ones close to these values of t."""
+    steps, angles = np.geomspace(1e-4, 1, 20), np.linspace(-1.5707, 1.5707, 200)
+    near = np.add.outer(estimates, np.r_[-steps, 0, steps])
+    return from_t(regression, np.r_[np.tan(angles), near.ravel()])

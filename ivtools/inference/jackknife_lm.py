@@ -7,12 +7,14 @@ from numpy.polynomial.polynomial import polymul, polysub, polyval
 from scipy import special
 
 from ivtools._types import Array
-from ivtools.core.jackknife import plug_in
+from ivtools.core.jackknife import leave_out, plug_in, under_the_null
 from ivtools.core.leave_three_out import leave_three_out
 from ivtools.core.method import ManyControls, with_shared_options
 from ivtools.core.moments import Moments, Variances
 from ivtools.core.regression import Regression
+from ivtools.core.skew import Skew
 from ivtools.errors import check_choice
+from ivtools.inference.homoskedastic import around
 from ivtools.inference.jackknife import JackknifeTest
 from ivtools.inference.procedure import Decision, chi_squared, roots
 
@@ -35,6 +37,9 @@ class JackknifeLM(JackknifeTest):
         `many_controls`. "heterogeneous" allows effects to differ: it is the larger of the default
         and a plug-in variance of ours. "leave_three_out" is Yap's, which also allows that, but
         needs independent rows and many instruments.
+    small_sample : bool
+        Correct the variance for a skewed score, as with rare instruments and a rare outcome. The
+        heterogeneous variance is also corrected for few instruments, and for cells of a few rows.
 
     Returns
     -------
@@ -63,6 +68,7 @@ class JackknifeLM(JackknifeTest):
         *,
         variance: LMVariance | None = None,
         many_controls: ManyControls = False,
+        small_sample: bool = False,
         exact: bool = False,
     ) -> None:
         check_choice("variance", "standard" if variance is None else variance, get_args(LMVariance))
@@ -81,6 +87,11 @@ class JackknifeLM(JackknifeTest):
         if variance != usual:
             self.details["variance"] = variance
             *self._plug_in, self.further_error = plug_in(regression, many_controls, exact)
+        self._skew = None
+        if small_sample:
+            self.details["small_sample"] = True
+            self._skew = Skew(regression, leave_out(regression, many_controls, exact)[:, 1])
+            self._plug_in = self._plug_in and under_the_null(regression, many_controls, exact)
         if variance == "leave_three_out":
             self._leave_three_out(exact)
 
@@ -122,7 +133,10 @@ class JackknifeLM(JackknifeTest):
     def decide(self, beta0: Array) -> Decision:
         t = self.moments.to_t(beta0[0])
         variance, details = self._variance(t)
-        lm = self.moments.forms(t)[1] / variance**0.5
+        score = self.moments.forms(t)[1]
+        if self._skew:
+            variance = self._skew.recentred(variance, score, np.array([1, -t]))
+        lm = score / variance**0.5
         return chi_squared(lm**2, 1, self.level, details | {"lm": lm})
 
     def boundaries(self, family: Variances) -> list[Array]:
@@ -131,7 +145,10 @@ class JackknifeLM(JackknifeTest):
     def landmarks(self) -> Array:
         others = [each for each in (*self._plug_in, self._three_out) if each.any()]
         boundaries = [lm_boundary(self.moments, each, self.level) for each in others]
-        return np.r_[super().landmarks(), self.moments.to_beta(roots(*others, *boundaries))]
+        marks = self.moments.to_beta(roots(*others, *boundaries))
+        if self._skew:
+            marks = np.r_[marks, around(self.regression, *roots(self.moments.polynomials[1]))]
+        return np.r_[super().landmarks(), marks]
 
 
 def lm_boundary(moments: Moments, psi: Array, level: float) -> Array:
