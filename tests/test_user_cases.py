@@ -89,10 +89,10 @@ def test_small_integers_do_not_overflow(data, dtype):
 
 
 def test_a_nullable_column_with_a_gap(data):
-    gappy = data.assign(judge=data.judge.astype("Int64").mask(data.index == 3))
+    gappy = data.assign(count=data.judge.astype("Int64").mask(data.index == 3))
     rest = data.drop(3)
     with pytest.warns(IVWarning, match="Dropped 1 of 240 rows"):
-        models = list(both_ways(gappy, "judge"))
+        models = list(both_ways(gappy, "count"))
     for model in models:
         assert_matches(model, rest, [rest.judge], [rest.w1])
 

@@ -109,7 +109,7 @@ def warn_of_lags_across_units(
             continue
         within = _WithinUnits()
         tree = within.visit(copy.deepcopy(factor.expression.tree))
-        if not within.changed or (unit := _panel_unit(variables, groups, time)) is None:
+        if not within.changed or (unit := panel_unit(variables, groups, time)) is None:
             continue
         spelled = factor.expression.unparse(tree)
         spelled = spelled.replace("_unit_", unit if unit.isidentifier() else f"`{unit}`")
@@ -154,7 +154,7 @@ class _WithinUnits(ast.NodeTransformer):
         return ast.parse(f"({ast.unparse(values)}).groupby(_unit_).{call}", mode="eval").body
 
 
-def _panel_unit(variables: Variables, groups: list[str], time: Any) -> str | None:
+def panel_unit(variables: Variables, groups: list[str], time: Any) -> str | None:
     """The column that most likely names a panel's units, or None for a single series."""
     data = variables.data
     distinct = data.columns[~data.columns.duplicated(keep=False)]

@@ -42,6 +42,7 @@ class Sample:
     labels: pd.Index  # the user's index, of every row given
     positions: Codes  # where this sample's rows stand in it
     fixed_effect_names: tuple[str, ...] = ()
+    mistakes: tuple[tuple[str, bool], ...] = ()  # each in words, and whether it voids every test
 
     @property
     def n(self) -> int:
