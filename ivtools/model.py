@@ -7,7 +7,8 @@ import pandas as pd
 from ivtools import methods
 from ivtools.algebra.progress import shows_progress
 from ivtools.core.jackknife import Variance
-from ivtools.core.method import ManyControls
+from ivtools.core.method import ManyControls, Options
+from ivtools.core.mistakes import warn_of_mistakes
 from ivtools.core.regression import Regression
 from ivtools.core.validity import design_cautions
 from ivtools.errors import warn
@@ -22,6 +23,7 @@ from ivtools.inputs.columns import from_polars
 from ivtools.inputs.sample import Sample, build_sample
 from ivtools.manual import lists_methods
 from ivtools.methods import EstimatorName, TestName
+from ivtools.reporting.answer import recommended_estimate, with_warning
 from ivtools.reporting.build import build_report
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
@@ -36,7 +38,7 @@ from ivtools.results.report import Report
 class Model:
     """The linear model y = xβ + controls + error, with instruments z for x.
 
-    Start with `report()`, which chooses the methods that suit the design. `from_formula` makes a
+    Start with `report()`, which gives the estimate and the set to quote. `from_formula` makes a
     model from a data frame.
 
     Parameters
@@ -96,6 +98,7 @@ class Model:
         extras |= {"controls": controls, "time": time, "lags": lags}
         sample = build_sample(intercept, y=y, x=x, z=z, **extras)
         self._regression = Regression(sample)
+        warn_of_mistakes(self._regression, None, "", time is None and bool(lags))
 
     @classmethod
     def from_formula(
@@ -144,8 +147,10 @@ class Model:
 
         data = from_polars(data)
         sample = sample_from_formula(formula, data, weights, cluster, time, lags)
+        regression = Regression(sample)
+        warn_of_mistakes(regression, data, formula, time is None and bool(lags))
         # The copy shares the columns, but keeps its rows if the user sorts or drops in place.
-        return cls._of(Regression(sample), data.copy(deep=False))
+        return cls._of(regression, data.copy(deep=False))
 
     @classmethod
     def _of(cls, regression: Regression, data: Any = None) -> "Model":
@@ -181,13 +186,13 @@ class Model:
         return self._of(Regression(sample, self._regression.design), self._data)
 
     @lists_methods(methods.ESTIMATORS)
-    def fit(self, method: EstimatorName, **options: Any) -> Estimate:
+    def fit(self, method: EstimatorName | None = None, **options: Any) -> Estimate:
         """Estimate β.
 
         Parameters
         ----------
-        method : str
-            One of the estimators below.
+        method : str, optional
+            One of the estimators below. By default, the one that the report recommends.
         **options
             That estimator's options.
 
@@ -214,24 +219,32 @@ class Model:
                   lower  upper
         detained   0.16   0.35
         """
-        estimate = methods.estimate(self._regression, method, options)
+        if method is not None:
+            estimate = methods.estimate(self._regression, method, options)
+        elif options:
+            raise ValueError(
+                f"Options need a method, as in fit('2sls', {next(iter(options))}=...)."
+            )
+        else:
+            with_warning(self._regression, 0.95)
+            estimate = recommended_estimate(self._regression, 0.95)
         for caution in design_cautions(self._regression):
             warn(caution)
         return estimate
 
     @lists_methods(methods.TESTS)
     def test(
-        self, method: TestName, beta0: Any, *, level: float = 0.95, **options: Any
+        self, method: TestName | None = None, beta0: Any = 0, *, level: float = 0.95, **options: Any
     ) -> TestResult:
         """Test that β equals a given value.
 
         Parameters
         ----------
-        method : str
-            One of the tests below.
+        method : str, optional
+            One of the tests below. By default, the one that the report recommends.
         beta0 : float, list or mapping
             The value. For several regressors, a list in their order or a mapping from their names.
-            With the option `parameter`, the value of that coefficient alone.
+            With the option `parameter`, the value of that coefficient alone. By default, no effect.
         level : float
             One minus the significance level.
         **options
@@ -258,19 +271,24 @@ class Model:
         >>> model.test("jackknife_lm", 0, many_controls=True).reject
         True
         """
-        procedure = methods.procedure(self._regression, method, level, options)
-        return result_at(procedure, method, level, beta0)
+        name, options = self._test(method, level, options)
+        if method is None:
+            options.pop("grid", None)
+        procedure = methods.procedure(self._regression, name, level, options)
+        if isinstance(beta0, int | float) and beta0 == 0:
+            beta0 = [0] * len(procedure.tested)
+        return result_at(procedure, name, level, beta0)
 
     @lists_methods(methods.TESTS)
     def confidence_set(
-        self, method: TestName, *, level: float = 0.95, **options: Any
+        self, method: TestName | None = None, *, level: float = 0.95, **options: Any
     ) -> ConfidenceSet | ConfidenceRegion:
         """Find the values of β that a test does not reject.
 
         Parameters
         ----------
-        method : str
-            One of the tests below.
+        method : str, optional
+            One of the tests below. By default, the one that the report recommends.
         level : float
             The confidence level.
         **options
@@ -300,7 +318,14 @@ class Model:
         >>> model.confidence_set("jackknife_lm", level=0.9).to_text(decimals=2)
         '[0.17, 0.34]'
         """
-        return methods.confidence_set(self._regression, method, level, options)
+        name, options = self._test(method, level, options)
+        return methods.confidence_set(self._regression, name, level, options)
+
+    def _test(self, method: str | None, level: float, options: Options) -> tuple[str, Options]:
+        if method is not None:
+            return method, options
+        chosen = with_warning(self._regression, level)
+        return chosen.test, chosen.options | options
 
     def diagnostics(
         self,
@@ -407,15 +432,15 @@ class Model:
             "jackknife" allows many instruments and heteroskedasticity, and with one regressor
             clusters too. "hansen" is the J of two-step GMM: it needs few instruments, and allows
             for the model's clusters or lags. "sargan" needs few instruments and independent,
-            homoskedastic errors. The default is "jackknife" for independent rows, and where it
-            applies and instruments exceed a quarter of the clusters. Otherwise it is "hansen".
+            homoskedastic errors. The default, which the report uses too, is "jackknife" where it
+            applies. Otherwise it is "hansen", corrected for many controls or persistent series.
         level : float
             One minus the significance level.
 
         Returns
         -------
         TestResult
-            Its statistic is χ², with as many degrees of freedom as there are spare instruments.
+            Its statistic is χ², or for persistent series F, on the number of spare instruments.
 
         References
         ----------
@@ -458,9 +483,9 @@ class Model:
         return lasso_path(self._regression)
 
     def report(self, *, level: float = 0.95) -> Report:
-        """Compute the estimates and sets that suit the design, and say which set to report.
+        """Give the estimate, confidence set and p-value to quote, with what they assume.
 
-        The choice depends on the design, never on how the sets came out.
+        The choice never depends on which set is the shortest.
 
         Parameters
         ----------
@@ -470,8 +495,8 @@ class Model:
         Returns
         -------
         Report
-            Print it for the verdict and the table. It has `plot()`, and `to_latex()` and other
-            exports.
+            Print it for the answer. `to_text()`, `to_latex()` and the other exports show every
+            method that suits the model, and `plot()` draws them.
 
         Examples
         --------
@@ -479,7 +504,7 @@ class Model:
         >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> report = model.report()
-        >>> model.confidence_set(report.recommended, **report.options).to_text(decimals=2)
+        >>> report.confidence_set.to_text(decimals=2)
         '[0.16, 0.35]'
         """
         return build_report(self._regression, level)

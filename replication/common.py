@@ -13,7 +13,6 @@ import pandas as pd
 from scipy import special
 
 from ivtools import IVWarning, Model, TestResult, methods, simulation
-from ivtools.reporting.plan import plan
 from ivtools.simulation.designs import Common
 
 LASSO = ["jackknife_k", "sup_score", "thresholding"]
@@ -28,10 +27,7 @@ Batch = tuple[dict[str, Any], dict[str, Any], int, list[float]]
 
 def recommended(model: Model, beta0: float) -> TestResult:
     """The test whose set the report recommends."""
-    chosen = plan(model._regression)
-    options = dict(chosen.tests[chosen.recommended])
-    options.pop("grid", None)  # only a region has one
-    return model.test(chosen.recommended, beta0, **options)
+    return model.test(beta0=beta0)
 
 
 def f_tilde(model: Model, beta0: float, many_controls: bool) -> TestResult:

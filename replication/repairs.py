@@ -1,15 +1,18 @@
 """Our own evidence on designs like users': the recommended test's size, and what repairs cost."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivtools import Model, TestResult
 from ivtools.reporting.plan import plan
 from ivtools.simulation.designs import Common, Irregular, Judges
 from replication import common
+from replication.awkward_designs import Dockets, Groups, LeaveOutMean, Lottery, Quarters
 from replication.user_designs import DESIGNS
 
 # A batch is a label, its design, its tests, its replications and its values of β − β₀.
@@ -77,7 +80,86 @@ def repair_prices() -> Iterator[Batch]:
             yield label, design, signs, 300, [-0.5, 0.5]
 
 
-STUDIES = {each.__name__: each for each in (user_sizes, cluster_sizes, repair_prices)}
+def _uncorrected(model: Model, beta0: float, variance: str | None) -> TestResult:
+    """The recommended test without its small-sample form, and with the given variance."""
+    chosen = plan(model._regression)
+    options = chosen.tests[chosen.recommended] | {"small_sample": False}
+    if "variance" in options:
+        options["variance"] = variance
+    return model.test(chosen.recommended, beta0, **options)
+
+
+def _by_judges(model: Model, beta0: float) -> TestResult:
+    """What the report says to do in place of a leave-out mean."""
+    formula = LeaveOutMean.formula.replace("leniency", "C(judge)")
+    return common.recommended(Model.from_formula(formula, model._data), beta0)
+
+
+def _agreement(model: Model, beta0: float, method: Any) -> TestResult:
+    return model.overidentification(method)
+
+
+def awkward_sizes() -> Iterator[Batch]:
+    """The usual and the recommended test, where the usual one fails and where it holds."""
+    one_effect, differ = (
+        {"usual": (_uncorrected, {"variance": v})} for v in (None, "heterogeneous")
+    )
+    cells = {"offer": True, "endogeneity": 0.5}
+    batches = {
+        "Rare outcome, 8% have the instrument": (Lottery(), differ, 0.06),
+        "Rare outcome, 3% have it": (Lottery(0.03, 0.04), differ, 0.15),
+        "Rare outcome, three rare instruments": (Lottery(offers=3), differ, 0.06),
+        "Lognormal outcome, 8% have the instrument": (Lottery(rate=None), differ, 1.5),
+        "Rare outcome, half have it": (Lottery(0.5), differ, 0.04),
+        "Common outcome, 8% have it": (Lottery(rate=0.3), differ, 0.25),
+        "Series, roots 0.9 and 0.75": (Quarters(), differ, 1),
+        "Series, roots 0.95 and 0.9": (Quarters(0.95, 0.9), differ, 1),
+        "Series, roots 0.9 and 0.75, 3 instruments": (Quarters(k=3), differ, 1),
+        "Series, roots 0.95 and 0.95, under noise": (Quarters(0.95, 0.95, noise=1), differ, 1),
+        "Series, roots 0.9 and 0": (Quarters(error_ar=0), differ, 0.5),
+        "Series, roots 0.5 and 0.3, 3 instruments": (Quarters(0.5, 0.3, 3), differ, 0.5),
+        "5 judges, a dose, effects differ": (Groups(spread=2), one_effect, 2),
+        "The same, against the heterogeneous variance": (Groups(spread=2), differ, 2),
+        "5 judges, a dose, one effect": (Groups(spread=0), one_effect, 1),
+        "40 cells of 20, effects differ": (
+            Groups(40, 20, concentration=80, **cells),
+            one_effect,
+            0.7,
+        ),
+        "40 cells of 20, one effect": (
+            Groups(40, 20, spread=0, concentration=80, **cells),
+            one_effect,
+            0.4,
+        ),
+        "150 cells of 4, effects differ": (Groups(150, 4, concentration=150, **cells), differ, 0.7),
+    }
+    for label, (design, usual, step) in batches.items():
+        yield label, design, usual | {"recommended": common.recommended}, 2000, [0.0, -step, step]
+    tests = {"usual": ("ar", {"robust": True}), "recommended": _by_judges}
+    for judges in (2, 5):
+        label = f"Leave-out mean, {judges} judges to a court"
+        yield label, LeaveOutMean(judges), tests, 1000, [0.0, -0.6, 0.6]
+
+
+def agreement_sizes() -> Iterator[Batch]:
+    """Hansen's J and the default over-identification test, with valid and invalid instruments."""
+    tests = {"usual": (_agreement, {"method": "hansen"}), "default": (_agreement, {"method": None})}
+    courts = {
+        "8 judges, cells of 3": Dockets(),
+        "30 judges, cells of 3, clusters of 3": Dockets(30, cluster=3),
+        "8 judges, cells of 100": Dockets(cell=100),
+        "8 judges, cells of 100, clusters of 3": Dockets(cell=100, cluster=3),
+    }
+    for label, design in courts.items():
+        yield label, design, tests, 2000, [0.0]
+        yield f"{label}, invalid", replace(design, direct=0.2), tests, 500, [0.0]
+    yield "Series, roots 0.9 and 0.75, 3 instruments", Quarters(k=3), tests, 2000, [0.0]
+
+
+STUDIES = {
+    each.__name__: each
+    for each in (user_sizes, cluster_sizes, repair_prices, awkward_sizes, agreement_sizes)
+}
 
 
 def run(

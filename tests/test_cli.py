@@ -186,7 +186,7 @@ def test_output_survives_a_narrow_encoding(frame, monkeypatch, encoding, form):
     monkeypatch.setattr("sys.stdout", io.TextIOWrapper(content := io.BytesIO(), encoding))
     assert main(["report", "data.csv", "płaca ~ w | x ~ z1 + z2", "--format", form]) == 0
     if form == "text":
-        assert "F~ =" in content.getvalue().decode(encoding)
+        assert "Effective F =" in content.getvalue().decode(encoding)
     else:
         assert "płaca" in content.getvalue().decode("utf-8")
 

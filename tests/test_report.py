@@ -9,7 +9,7 @@ from ivtools.reporting.plan import plan
 from ivtools.results.display import number
 from ivtools.simulation import designs
 
-DIFFER = {"variance": "heterogeneous"}
+DIFFER, SMALL = {"variance": "heterogeneous"}, {"small_sample": True}
 
 
 def drawn(design):
@@ -56,7 +56,9 @@ def test_each_of_three_regressors_gets_a_set_with_what_it_assumes():
     for name, intervals in zip(recommended.regressor, recommended.intervals, strict=True):
         assert intervals == model.confidence_set("ar", parameter=name).intervals
     assert report.sets["ar"] == model.confidence_set(report.recommended, **report.options)
-    assert "assumes homoskedastic" in report.notes[0] and "robust Anderson" not in report.notes[0]
+    assert (
+        "independent, homoskedastic" in report.notes[0] and "robust Anderson" not in report.notes[0]
+    )
     assert "not computed" not in text(report) and "do not overlap" not in text(report)
     assert "CLR: x3, 95% set" in str(table(report))
 
@@ -98,10 +100,12 @@ def test_a_serial_model_with_more_instruments_than_rows_gets_no_set():
     assert report.withheld and "Use a few of the instruments" in report.notes[0]
 
 
-def test_a_large_joint_region_does_without_the_lasso_and_says_so():
-    model = draw(endog=2, n=5000, k=50).model()
+def test_a_large_joint_region_is_robust_ar_or_else_is_disowned():
+    report = draw(endog=2, n=5000, k=50).model().report()
+    assert report.recommended == "ar" and (1, 1) in report.confidence_set
+    model = draw(endog=2, n=2000, k=110).model()
     report = model.report()
-    assert report.options["rho"] == "constant" and "taken as constant" in report.notes[0]
+    assert report.options["rho"] == "constant" and "taken as constant" in str(report)
     assert report.withheld
     again = model.confidence_set(report.recommended, **report.options)
     assert np.array_equal(again.margins, report.regions["jackknife_k"].margins)
@@ -132,7 +136,12 @@ def test_a_failing_method_becomes_a_note(monkeypatch):
 @pytest.mark.parametrize(
     "data, formula, cluster, options",
     [
-        ("judges", "guilt ~ black + white | bailDate | jail3 ~ C(judge_pre)", "bailDate", DIFFER),
+        (
+            "judges",
+            "guilt ~ black + white | bailDate | jail3 ~ C(judge_pre)",
+            "bailDate",
+            DIFFER | SMALL,
+        ),
         (
             "examiners",
             "ln_total_patents_appl ~ 1 | ind_year | dallowed ~ examiner",
@@ -159,16 +168,17 @@ def test_fixed_effects_that_cross_clusters_get_the_repair():
 def test_a_judge_design_gets_the_set_that_lets_effects_differ():
     model = drawn(designs.Judges(judges=20, cases=20))
     report = model.report()
-    assert report.options == DIFFER and "effects may differ, RECOMMENDED" in str(report)
+    assert report.options == DIFFER | SMALL
+    assert "effects may differ, RECOMMENDED" in report.to_text()
     assert "allows effects to differ" in str(table([report]))
 
 
 def test_other_designs_show_that_set_and_say_what_the_recommended_one_assumes():
     model = draw(k=4).model()
     report = model.report()
-    assert str(report).startswith("Report the Jackknife LM") and "one effect" in report.notes[0]
+    assert report.recommended == "jackknife_lm" and "one effect for all" in str(report)
     for row, method, options in [
-        ("jackknife_lm_heterogeneous", "jackknife_lm", DIFFER),
+        ("jackknife_lm_heterogeneous", "jackknife_lm", DIFFER | SMALL),
         ("ar", "ar", {"robust": True}),
         ("jackknife_ar", "jackknife_ar", {"small_sample": True}),
     ]:
@@ -207,15 +217,14 @@ def test_the_advice_on_strength_is_the_two_step_row_s(level, strength):
     (note,) = [note for note in report.notes if "F̃ =" in note]
     details = report.sets["two_step"].details
     assert ("strong enough" in note) == (details["branch"] == "wald")
-    assert f"{details['cutoff']:.2f}" in note and "cross-fit form" in note
+    assert f" {round(details['cutoff'], 2)}:" in note and "cross-fit form" in note
 
 
 @pytest.mark.parametrize("design", [{"judges": True}, {"cells": 40}, {"clusters": 60}])
 def test_nothing_depends_on_the_levels_of_y_and_x(design):
     sample = draw(n=300, **design)
-    assert str(sample.model().report()) == str(
-        sample.model(y=sample.y + 1000, x=sample.x - 50).report()
-    )
+    moved = sample.model(y=sample.y + 1000, x=sample.x - 50)
+    assert sample.model().report().to_text() == moved.report().to_text()
 
 
 def test_ujive_is_not_shown_if_it_must_drop_most_of_the_treated_rows():
@@ -242,8 +251,3 @@ def test_a_set_that_was_cut_off_is_not_printed_as_closed():
     assert low == 1 and found.to_text().startswith("(≤1.000, ") and found.to_text().endswith("]")
     report = draw(strength=0).model().report()
     assert report.sets["clc"].touches_bounds and "{\\geq}" in report.to_latex()
-
-
-@pytest.mark.parametrize("strength, name", [(0.05, "Jackknife AR"), (1, "Hansen's J")])
-def test_hansens_j_is_shown_only_if_few_instruments_are_strong(strength, name):
-    assert f"Over-identification ({name})" in text(draw(k=4, strength=strength).model().report())

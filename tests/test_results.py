@@ -69,7 +69,7 @@ def test_each_shape_of_set_is_written_out(text):
 def test_the_printed_figures_are_the_computed_ones_at_any_scale(scale):
     sample = draw(n=300)
     found = sample.model(y=scale * (sample.y + 1000 * sample.x)).report()
-    line = next(line for line in str(found).splitlines() if line.startswith("2SLS"))
+    line = next(line for line in found.to_text().splitlines() if line.startswith("2SLS"))
     printed = [float(word.strip("[],")) for word in line.split()[1:5]]
     row = found.estimates.loc["2sls"]
     exact = row[["estimate", "std_error", "lower", "upper"]].to_numpy(float)
@@ -88,16 +88,16 @@ def test_json_is_strict_and_loses_nothing(intervals):
 
 
 def test_the_basis_says_how_each_set_was_made():
-    lines = {line.split("  ")[0]: line for line in str(report()).splitlines()}
+    lines = {line.split("  ")[0]: line for line in report().to_text().splitlines()}
     assert report().sets["two_step"].details["branch"] == "wald"
     assert lines["Two-step"].endswith("pre-test chose JIVE Wald")
-    assert str(report()).count("RECOMMENDED") == 1
-    assert "cut off" in str(odd_report([(0.0, 1.0)], bounds=(-1.0, 1.0)))
+    assert report().to_text().count("RECOMMENDED") == 1
+    assert "cut off" in odd_report([(0.0, 1.0)], bounds=(-1.0, 1.0)).to_text()
 
 
 def test_text_fits_a_console_and_its_encoding():
     text = odd_report([(-INF, 0.0), (0.5, 0.6), (0.7, 0.8), (0.9, 1.0), (2.0, INF)])
-    assert max(map(len, str(text).splitlines())) <= 101
+    assert max(map(len, text.to_text().splitlines())) <= 101
     plain = text.to_text("ascii")
     assert plain.isascii() and "(-inf, 0" in plain and "F~" in plain and "\\u" not in plain
 
@@ -133,12 +133,13 @@ def test_the_plot_takes_only_usable_bounds():
 
 
 def test_a_report_of_two_regressors_projects_its_region(monkeypatch):
-    quick = Plan({"2sls": {}}, {"ar": {}}, "", False)
-    monkeypatch.setattr("ivtools.reporting.build.plan", lambda *_: quick)
+    quick = Plan({"2sls": {}}, {"ar": {}}, "ar", "2sls")
+    for module in ("answer", "build"):
+        monkeypatch.setattr(f"ivtools.reporting.{module}.plan", lambda *_, **__: quick)
     model = draw(n=200, endog=2, strength=0.8).model()
     found = model.report()
     assert found.confidence_sets.regressor.tolist() == ["x1", "x2"]
-    assert str(found).count("projected region, RECOMMENDED") == 2
+    assert found.to_text().count("projected region, RECOMMENDED") == 2
     assert len(json.loads(json.dumps(found.to_dict(), allow_nan=False))["confidence_sets"]) == 2
     axes = found.plot().axes[0]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x1", "x2")
@@ -146,4 +147,4 @@ def test_a_report_of_two_regressors_projects_its_region(monkeypatch):
     # A region cut off in one direction may be too short in the other as well.
     cut = model.confidence_set("ar", bounds=[(0, 2), (0.99, 1.01)])
     assert not cut.projection("x1").touches_bounds
-    assert str(replace(found, regions={"ar": cut})).count("cut off") == 2
+    assert replace(found, regions={"ar": cut}).to_text().count("cut off") == 2

@@ -153,11 +153,6 @@ def test_with_more_instruments_than_clusters_the_printout_says_why():
     assert "Jackknife" in model.overidentification().method
 
 
-def test_a_clustered_or_serial_model_gets_hansens_j():
-    for kind in KINDS[1:]:
-        assert both(kind)[1].overidentification().method == "Hansen's J"
-
-
 def test_an_indefinite_two_way_covariance_is_inverted_unless_the_statistic_is_negative():
     a, b = divmod(np.arange(N) % 100, 10)
     same_a, same_b, seen = a[:, None] == a, b[:, None] == b, set()

@@ -6,18 +6,21 @@ import json
 import re
 import sys
 import unicodedata
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import ivtools
 from ivtools.cli import paper
 from ivtools.cli.console import INCOMPLETE, say, write
+from ivtools.core.mistakes import numeric_instruments, warn_of_mistakes
 from ivtools.errors import check_level
 from ivtools.results.display import as_html
 from ivtools.results.report import Report
 
 _ABOUT = """\
-Print the estimates and confidence sets that suit the design, with one set recommended.
+Print the estimate, confidence set and p-value to quote. --full shows every suitable method.
 
 Write the formula in quotes, in either of these forms:
   outcome ~ controls | fixed effects | regressor ~ instruments   (the middle is optional)
@@ -66,7 +69,8 @@ def add_command(commands: Any) -> None:
     add("--weights", metavar="COLUMN", help="analytic weights")
     add("--level", type=_level, default=0.95, help="the confidence level (default: 0.95)")
     formats = ["text", "markdown", "latex", "json", "html"]
-    add("--format", choices=formats, default="text", help="how to print it (default: text)")
+    add("--format", choices=formats, help="print the whole report, in this format")
+    add("--full", action="store_true", help="print every method that suits the model")
     add("--plot", metavar="FILE", help="also save the figure, as .png, .pdf or .svg")
     paper.add_flags(command)
     reading = command.add_argument_group(
@@ -95,10 +99,15 @@ def _report(args: argparse.Namespace) -> int:
     paper.check_flags(args)
     model = _model(args, formula, cluster=cluster, weights=weights, time=time)
     report = model.report(level=args.level)
-    _print(report, paper.extras(args, model, report), args.format)
+    _print(
+        report,
+        paper.extras(args, model, report),
+        args.format or "text",
+        bool(args.format or args.full),
+    )
     status = 0
-    if report.recommended not in report.sets | report.regions:
-        say("error", "The recommended set could not be computed. The report's notes say why.")
+    if report._summary.failed:
+        say("error", "The recommended set could not be computed. The report says why.")
         status = INCOMPLETE
     if args.plot is not None:
         try:
@@ -123,19 +132,31 @@ def _model(args: argparse.Namespace, formula: str, **named: Any) -> "ivtools.Mod
     settings = {name: getattr(args, name) for name in _READING}
     data = read_with(args.file, Options(columns=list(columns), optional=optional, **settings))
     try:
-        return ivtools.Model.from_formula(formula, data, lags=args.lags, **named)
+        model = ivtools.Model.from_formula(formula, data, lags=args.lags, **named)
     except UnknownColumn as error:
         # The reader knows all the file's columns, and so suggests a better one.
         read_with(args.file, Options(columns=[error.name], **settings))
         raise
+    # The judges behind a leave-out mean are seldom in the formula.
+    if not model._sample.mistakes and any(
+        (z % 1).any() for _, z in numeric_instruments(model._sample)
+    ):
+        with suppress(ValueError):
+            with warnings.catch_warnings(action="ignore"):
+                others = read_with(args.file, Options(columns=None, **settings))
+            if len(others) == len(data):
+                warn_of_mistakes(model._regression, others, formula, False)
+    return model
 
 
-def _print(report: Report, extras: paper.Extras | None, form: str) -> None:
+def _print(report: Report, extras: paper.Extras | None, form: str, full: bool) -> None:
     shown: list[Any] = [report, extras.table] if extras else [report]
     if sys.stdout is None:
         raise OSError("The output could not be written: standard output is closed.")
     if form == "text":
-        text = "\n\n".join(each.to_text(sys.stdout.encoding or "utf-8") for each in shown)
+        text = "\n\n".join(
+            each.to_text(sys.stdout.encoding or "utf-8", full=full) for each in shown
+        )
     elif form == "json":
         content = report.to_dict() | (extras.figures if extras else {})
         text = json.dumps(content, indent=2, allow_nan=False)

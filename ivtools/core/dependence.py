@@ -31,6 +31,7 @@ class Dependence:
     se_type = "heteroskedasticity-robust"
     feature = ""  # in words, what a method must be able to honour
     capability = ""  # the field of `Method` that says so
+    assumes = "independent, possibly heteroskedastic errors"
     unit = "row"
     prefix = ""  # of the names of its jackknife variances
 
@@ -158,6 +159,7 @@ class _Correlated(Dependence):
 class Clusters(_Correlated):
     se, se_type, unit = "cluster", "clustered", "cluster"
     feature, capability, prefix = "clusters", "clusters", "cluster_"
+    assumes = "errors that are correlated only within clusters"
 
     def wald_factor(self, residual_df: int) -> float:
         return residual_df / (self.n - 1) * (self.count - 1) / self.count
@@ -195,6 +197,7 @@ class Serial(_Correlated):
     def __init__(self, time: Codes, lags: int) -> None:
         super().__init__(len(time))
         self.groups, self.lags = time, lags
+        self.assumes = f"errors that are correlated only up to lag {lags}"
         self.se_type = f"Newey–West ({lags} lag{'' if lags == 1 else 's'})"
 
     @property

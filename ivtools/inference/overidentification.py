@@ -1,5 +1,6 @@
 """Tests that all the instruments agree on one β. Effects that differ across rows also reject."""
 
+from dataclasses import replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -10,12 +11,13 @@ from ivtools.core.jackknife import jackknife_matrix, jackknife_moments
 from ivtools.core.method import ManyControls
 from ivtools.core.regression import Regression
 from ivtools.core.relevance import whitened_scores
-from ivtools.core.validity import NOTICEABLE_BIAS, many_controls_form, partialling_matters
+from ivtools.core.validity import NOTICEABLE_BIAS, controls_shrink_scores, suited_form
 from ivtools.errors import Undefined, check_choice, check_level, warn
 from ivtools.estimators.hlim import solution
 from ivtools.estimators.sandwich import errors_at, fuller_root, smallest_root, solve
 from ivtools.estimators.trimming import trimmed
-from ivtools.inference.procedure import roots
+from ivtools.inference.persistent import CosineAR
+from ivtools.inference.procedure import CLASSICAL, PERSISTENT, roots
 from ivtools.inference.robust import CROWDED
 from ivtools.results.hypothesis import ALL_VALID, TestResult
 
@@ -23,9 +25,18 @@ Name = Literal["jackknife", "hansen", "sargan"]
 
 
 def overidentification(regression: Regression, method: Name | None, level: float) -> TestResult:
+    found = _test(regression, method, level)
+    errors = CLASSICAL if method == "sargan" else None
+    return replace(found, assumes=found.assumes or errors or regression.dependence.assumes)
+
+
+def _test(regression: Regression, method: Name | None, level: float) -> TestResult:
     """Each statistic is compared with χ² on K less the number of endogenous regressors."""
     check_level(level)
-    method = _suited(regression) if method is None else method
+    suited = method is None
+    if method is None:
+        jackknife = not regression.dependence.correlated or _has_cluster_jackknife(regression)
+        method = "jackknife" if jackknife else "hansen"
     check_choice("over-identification test", method, get_args(Name))
     dependence = regression.dependence
     across_clusters = method == "jackknife" and _has_cluster_jackknife(regression)
@@ -47,13 +58,15 @@ def overidentification(regression: Regression, method: Name | None, level: float
     if regression.design.residual_df <= 0:
         raise ValueError(f"The {method!r} test needs more rows than instruments and controls.")
     if across_clusters:
-        form = partialling_matters(regression) and many_controls_form(regression.design)
-        return from_moments(regression, form, level)
+        return _least_ar(regression, suited_form(regression), level)
+    if suited and regression.sample.time is not None and (found := _persistent(regression, level)):
+        return found
     name, many = f"{method.capitalize()} over-identification", False
     if method == "sargan":
         statistic = _sargan(regression)
     elif method == "hansen":
-        name, statistic = "Hansen's J", _hansen(regression)
+        many = suited and controls_shrink_scores(regression)
+        name, statistic = f"Hansen's J{' (many-controls form)' * many}", _hansen(regression, many)
     elif many := _controls_shift(regression) > NOTICEABLE_BIAS:
         name, statistic = f"{name} (many-controls form)", _recentred(regression)
     else:
@@ -61,7 +74,7 @@ def overidentification(regression: Regression, method: Name | None, level: float
     return _result(name, statistic, df, level, {"n": regression.n, "many_controls": many})
 
 
-def from_moments(regression: Regression, many_controls: ManyControls, level: float) -> TestResult:
+def _least_ar(regression: Regression, many_controls: ManyControls, level: float) -> TestResult:
     """The least jackknife AR statistic over β, on the scale of a χ² with K degrees of freedom.
 
     It costs nothing once the jackknife tests are done, and allows what they allow, clusters too.
@@ -81,23 +94,15 @@ def _result(name: str, statistic: float, df: int, level: float, details: dict) -
     return TestResult(name, ALL_VALID, statistic, critical, pvalue, level, {"df": df} | details)
 
 
-def _suited(regression: Regression) -> Name:
-    dependence = regression.dependence
-    crowded = regression.design.instruments.rank > CROWDED * dependence.count
-    if not dependence.correlated or (crowded and _has_cluster_jackknife(regression)):
-        return "jackknife"
-    return "hansen"
-
-
 def _has_cluster_jackknife(regression: Regression) -> bool:
     return bool(regression.dependence.clusterings) and regression.n_endogenous == 1
 
 
-def _hansen(regression: Regression) -> float:
+def _hansen(regression: Regression, many_controls: bool) -> float:
     """The least of e′ZΣ⁻¹Z′e over β, with Σ from the 2SLS residuals (Hansen 1982)."""
     dependence, K = regression.dependence, regression.design.instruments.rank
     beta, _ = solve(regression.projected[:, 1:], regression.partialled)
-    errors = errors_at(regression.partialled, beta)
+    errors = errors_at(regression.cr2_residuals if many_controls else regression.partialled, beta)
     try:
         scores = whitened_scores(regression, dependence, errors, regression.standardised)
     except Undefined as error:
@@ -109,6 +114,15 @@ def _hansen(regression: Regression) -> float:
         )
     left = scores[:, 0] - scores[:, 1:] @ np.linalg.lstsq(scores[:, 1:], scores[:, 0])[0]
     return float(left @ left) / regression.standardiser[0, 0] ** 2
+
+
+def _persistent(regression: Regression, level: float) -> TestResult | None:
+    """J with the cosine variance, if the series outlast the model's lags."""
+    test = CosineAR(regression, level, controls_shrink_scores(regression))
+    if test.cosines(test.tsls) >= min(1.4 * regression.dependence.effective_count, 200):
+        return None
+    name, (statistic, critical, pvalue, details) = "Hansen's J (cosine form)", test.best_fit()[1]
+    return TestResult(name, ALL_VALID, statistic, critical, pvalue, level, details, PERSISTENT)
 
 
 def _sargan(regression: Regression) -> float:

@@ -15,6 +15,10 @@ from ivtools.errors import warn
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.hypothesis import TestResult
 
+HOMOSKEDASTIC = ("ar", "kleibergen", "clr", "mklm", "mclr", "mclr_pretest")  # unless made robust
+CLASSICAL = "independent, homoskedastic errors"
+PERSISTENT = "errors whose serial correlation dies out"
+
 
 class Decision(NamedTuple):
     """A test at one β₀. It rejects when the statistic exceeds the critical value."""
@@ -53,6 +57,20 @@ class Procedure(ABC):
         """`Regression.scaling` for the one coefficient that is tested."""
         (centre,), (scale,) = (each[self.tested] for each in self.regression.scaling)
         return centre, scale
+
+    def assumes(self, method: str) -> str:
+        """What the test assumes beyond valid instruments, in words."""
+        regression, variance = self.regression, self.details.get("variance", "homoskedastic")
+        if "se_type" in self.details:
+            return f"strong instruments, and has {self.details['se_type']} standard errors"
+        errors = regression.dependence.assumes
+        if method in HOMOSKEDASTIC and variance == "homoskedastic":
+            errors = CLASSICAL
+        elif variance == "serial" and self.details.get("small_sample"):
+            errors = PERSISTENT
+        alone = regression.design.instruments.rank == regression.n_endogenous
+        differ = alone or variance in ("heterogeneous", "leave_three_out")
+        return f"{errors}, and {'lets effects differ' if differ else 'one effect for all'}"
 
     @abstractmethod
     def decide(self, beta0: Array) -> Decision:
@@ -126,7 +144,9 @@ def result_at(procedure: Procedure, method: str, level: float, beta0: Any) -> Te
     pairs = zip(names, values, strict=True)
     null = ", ".join(f"{name} {procedure.relation} {value:g}" for name, value in pairs)
     details = procedure.details | details
-    return TestResult(method, null, statistic, critical_value, pvalue, level, details)
+    return TestResult(
+        method, null, statistic, critical_value, pvalue, level, details, procedure.assumes(method)
+    )
 
 
 def inverted(
@@ -135,7 +155,9 @@ def inverted(
     bounds = asked or procedure.bounds
     intervals = procedure.accepted(bounds or (-np.inf, np.inf))
     name = procedure.names[0]
-    found = ConfidenceSet(intervals, method, level, name, bounds, dict(procedure.details))
+    found = ConfidenceSet(
+        intervals, method, level, name, bounds, dict(procedure.details), procedure.assumes(method)
+    )
     if found.touches_bounds and bounds and not asked:
         procedure.cautions.add(
             f"The {method} set touches the bounds [{bounds[0]:.4g}, {bounds[1]:.4g}] that were "

@@ -37,7 +37,15 @@ def joint_region(
     margins = np.reshape([margin(np.array(point)) for point in points], (grid, grid))
     shadows = [_shadow(margin, axes, margins, shape, k) for k in range(2)]
     region = ConfidenceRegion(
-        method, level, names, axes, margins, margin, shadows, procedure.details
+        method,
+        level,
+        names,
+        axes,
+        margins,
+        margin,
+        shadows,
+        procedure.details,
+        procedure.assumes(method),
     )
     if bounds is None and region.touches_bounds:
         procedure.cautions.add(

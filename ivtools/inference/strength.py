@@ -58,12 +58,12 @@ def diagnose(
         partial_r2=partial_r2,
         cragg_donald_f=cragg_donald_f,
         errors=regression.dependence.se_type,
-        _compute=Later(_robust_figure, regression),
+        _compute=Later(robust_figure, regression),
     )
 
 
 @shared
-def _robust_figure(regression: Regression, name: str) -> Any:
+def robust_figure(regression: Regression, name: str) -> Any:
     """One of the diagnostics that depend on the model's kind of errors, and may be costly."""
     dependence, K = regression.dependence, regression.design.instruments.rank
     if regression.design.residual_df <= 0:
@@ -80,4 +80,4 @@ def _robust_figure(regression: Regression, name: str) -> Any:
     if name == "rank_lm":
         return relevance.rank_statistic(regression, regression.partialled)
     df = K - regression.n_endogenous + 1
-    return float(special.chdtrc(df, _robust_figure(regression, "rank_lm")))
+    return float(special.chdtrc(df, robust_figure(regression, "rank_lm")))

@@ -30,6 +30,8 @@ TestName = Literal[
     "jackknife_lm", "orthogonal_lm", "clc", "two_step", "jackknife_k", "sup_score", "thresholding",
 ]  # fmt: skip
 
+EFFECTS_DIFFER = "jackknife_lm_heterogeneous"  # the report's name for that form of the LM test
+
 TESTS = {
     "wald": Method(Wald, several=True, wide=True, **ANY_DEPENDENCE),
     "ar": Method(anderson_rubin, several=True, **ANY_DEPENDENCE),
@@ -51,6 +53,8 @@ TESTS = {
 
 def procedure(regression: Regression, method: str, level: float, options: Options) -> Procedure:
     check_level(level)
+    if method == EFFECTS_DIFFER:
+        method, options = "jackknife_lm", {"variance": "heterogeneous"} | options
     if method in ESTIMATORS:
         raise ValueError(
             f"{method!r} is an estimator. For its test use 'wald', estimator={method!r}."

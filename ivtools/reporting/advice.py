@@ -2,76 +2,127 @@
 
 from itertools import combinations
 
-from ivtools.core.method import Options
+from ivtools.core.jackknife import jackknife_moments
+from ivtools.core.method import ManyControls, obstacle
 from ivtools.core.regression import Regression
 from ivtools.core.validity import kept_identification
+from ivtools.inference.strength import robust_figure
+from ivtools.inference.table import EFFECTS_DIFFER, TESTS
 from ivtools.inference.two_step import cutoff
-from ivtools.results.confidence_set import ConfidenceSet
-from ivtools.results.diagnostics import FEW_INSTRUMENTS, STATISTICS, Diagnostics
-from ivtools.results.display import number
+from ivtools.reporting.answer import Recommendation
+from ivtools.reporting.plan import Plan
+from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
+from ivtools.results.diagnostics import FEW_INSTRUMENTS, UNASKED, Diagnostics
+from ivtools.results.display import listed, number
+from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.style import label
 
 STRONG = 23.1  # an effective F above which 2SLS's bias is under 10% of its worst (at the 5% level)
+MUCH_LONGER = 1.25
+_SOURCES = {
+    "jive": "Mikusheva and Sun 2022",
+    "ujive": "Kolesár 2013",
+    "cjive": "Frandsen, Leslie and McIntyre 2025",
+    "post_lasso": "Belloni, Chen, Chernozhukov and Hansen 2012",
+    "ar": "Anderson and Rubin 1949",
+    "jackknife_lm": "Matsushita and Otsu 2024",
+    "jackknife_k": "Navjeevan 2023",
+}
 
 
-def verdict(best: str, options: Options, reason: str, withheld: str | None) -> str:
-    if withheld:
+def verdict(found: ConfidenceSet | ConfidenceRegion | None, withheld: str | None) -> str:
+    if found is None:
         return f"No set is sure to hold its level. {withheld}"
-    return f"Report the {'robust ' if options.get('robust') else ''}{label(best)} set. {reason}"
+    return f"Report the {label(found.method)} set. It assumes {found.assumes}."
 
 
-def on_strength(facts: Diagnostics, level: float) -> list[str]:
-    """One piece of advice, by the same rule as the two-step row."""
-    if facts.first_stage_f is None:
-        return ["2SLS would equal OLS here, and there is no first-stage F."]
-    sentences = []
-    if facts.suited_f != "f_tilde":
-        sentences.append(_on_f(facts))
-    if facts.f_tilde is not None:
-        least = cutoff(level)
-        finding = f"is below {least:.2f}: the instruments may be weak, so trust no Wald interval"
-        if facts.f_tilde > least:
-            finding = f"exceeds {least:.2f}: the instruments are strong enough for JIVE's interval"
-        form = str(facts.f_tilde_form).replace("_", "-")
-        sentences.append(f"F̃ = {number(facts.f_tilde, 3)} ({form} form) {finding}.")
-    elif facts.n_endogenous > 1:
-        sentences.append(
-            "The Wald intervals need the regressors to be identified jointly, which this measures "
-            "and a large F for each does not."
-        )
-    if facts.n_instruments >= FEW_INSTRUMENTS:
-        sentences.append(
-            f"With {facts.n_instruments:,} instruments 2SLS can lean toward OLS, and the rule of "
-            "10 does not apply to the first-stage F "
-            f"(homoskedastic: {number(facts.first_stage_f, 3)})."
-        )
-    return [" ".join(["Strength:", *sentences])] if sentences else []
+def for_the_paper(regression: Regression, chosen: Recommendation, fit: Estimate) -> str:
+    """A sentence for a methods section. It says which parts are this library's own."""
+    test, options, dependence = chosen.test, chosen.options, regression.dependence
+    test = "jackknife_lm" if test == EFFECTS_DIFFER else test
+    source, serial = _SOURCES[test], regression.sample.time is not None
+    source += "; Lazarus, Lewis, Stock and Watson 2018" * serial
+    source += "; Guggenberger et al. 2012" * ("parameter" in options)
+    allowed = ["weak instruments" if test == "ar" else "many weak instruments"]
+    allowed += [dependence.feature or "heteroskedasticity"] * ("parameter" not in options)
+    ours = {"variance": "effects that differ", "many_controls": "many controls"}
+    ours["small_sample"] = "persistence" if serial else "small samples"
+    own = [words for option, words in ours.items() if option in options]
+    cited = f" ({_SOURCES[fit.method]})" if fit.method in _SOURCES else ""
+    return (
+        f"For your paper: We report the {label(fit.method)} estimate{cited} and invert the "
+        f"{label(test)} test ({source}), which is robust to {listed(allowed)}"
+        f"{f', with the corrections in ivtools for {listed(own)}' if own else ''}."
+    )
 
 
-def _on_f(facts: Diagnostics) -> str:
-    """The effective or Kleibergen–Paap F. It gives the advice only where there is no F̃."""
-    name, (value, remark) = STATISTICS[facts.suited_f], facts._explained(facts.suited_f)
-    if value is None:
-        return f"{name} {remark}"
-    finding = ""
-    if facts.n_endogenous == 1 and facts.f_tilde is None:
-        finding = f" is below {STRONG}: the instruments may be weak, so trust no Wald interval"
-        if value > STRONG:
-            finding = f" exceeds {STRONG}: the bias of 2SLS is small"
-    return f"{name} = {number(value, 3)}, {facts.errors}{',' if finding else ''}{finding}."
+def on_strength(regression: Regression, form: ManyControls, level: float) -> str:
+    """One measure, by the rule of `Diagnostics.suited_f`, and one finding."""
+    K = regression.design.instruments.rank
+    if regression.design.residual_df <= 0:
+        return "there is no first-stage F, and 2SLS would equal OLS."
+    if regression.n_endogenous > 1 and K > UNASKED:
+        return "the joint F is slow to find here: ask for it by name, as diagnostics().robust_f."
+    if regression.n_endogenous > 1:
+        joint = number(robust_figure(regression, "robust_f"), 3)
+        return f"Kleibergen–Paap F = {joint}, for the regressors jointly. It has no cut-off."
+    if K < FEW_INSTRUMENTS or obstacle(regression, TESTS["jackknife_lm"]):
+        value, least = robust_figure(regression, "effective_f"), STRONG
+        name, kind, estimator = "Effective F", regression.dependence.se, "2SLS"
+    else:
+        moments = jackknife_moments(regression, None, form, False)
+        value, least, name, estimator = moments.f_tilde(), cutoff(level), "F̃", "JIVE"
+        kind = f"{moments.variances.name.replace('_', '-')} form"
+    finding = f"exceeds {round(least, 2)}: strong enough for {estimator}"
+    if value <= least:
+        finding = f"is below {round(least, 2)}: weak, so trust no Wald interval"
+    return f"{name} = {number(value, 3)} ({kind}) {finding}."
+
+
+def on_disagreement(test: TestResult) -> list[str]:
+    return [
+        f"The instruments disagree (over-identification, {_p(test.pvalue)}). Either effects differ "
+        "between people, which this set allows for, or some instruments are invalid, which no set "
+        "does."
+    ]
+
+
+def on_one_effect(one: ConfidenceSet, differ: ConfidenceSet, best: str) -> list[str]:
+    """Where that assumption changes the set greatly, the set that is not shown."""
+    if differ.length <= MUCH_LONGER * one.length and (0 in one) == (0 in differ):
+        return []
+    if best == EFFECTS_DIFFER:
+        return [f"Assuming one effect for all would shorten the set to {one.to_text(3)}."]
+    return [f"One effect for all matters here: if effects differ, the set is {differ.to_text(3)}."]
+
+
+def on_forms(chosen: Plan) -> list[str]:
+    """The rows whose figures are not those of the method's defaults."""
+    rows: dict[str, list[str]] = {}
+    for row, options in (chosen.estimators | chosen.tests).items():
+        for key in options:
+            if key not in ("grid", "parameter", "robust", "variance"):  # the table shows those
+                rows.setdefault(f"{key}={options[key]!r}", []).append(row)
+    forms = "; ".join(f"{option} in {named(each)}" for option, each in rows.items())
+    return [f"Forms other than the default: {forms}."] if rows else []
+
+
+def is_routine(message: str) -> bool:
+    """Whether a warning only says how a figure was found, or what `on_shapes` says."""
+    return "stands in" in message or "derived from the data" in message
 
 
 def on_shapes(sets: dict[str, ConfidenceSet], best: str) -> list[str]:
     """What an unbounded, cut off or broken set means."""
     own = [row for row in sets if row.partition(":")[0] == best]  # one for each regressor
     unbounded = [row for row, each in sets.items() if not each.is_bounded]
-    cut_off = [row for row, each in sets.items() if each.touches_bounds]
+    cut_off = [row for row, each in sets.items() if each.may_go_on]
     sentences = []
     if set(own) & set(unbounded):
         sentences.append(
-            "The instruments are too weak to rule out very large effects. That is the honest "
-            "answer; a short interval from another method does not overrule it."
+            "The instruments are too weak to rule out very large effects, whatever shorter "
+            "intervals say."
         )
     elif unbounded:
         sentences.append(f"Too little power to rule out very large effects: {named(unbounded)}.")
@@ -85,18 +136,15 @@ def on_shapes(sets: dict[str, ConfidenceSet], best: str) -> list[str]:
     return [" ".join(sentences)] if sentences else []
 
 
-def on_agreement(
-    test: TestResult | None, sets: dict[str, ConfidenceSet], facts: Diagnostics
-) -> list[str]:
+def on_agreement(test: TestResult | None, sets: dict[str, ConfidenceSet]) -> list[str]:
     """The over-identification test, and other signs that no one effect fits all instruments."""
     sentences = []
     if test:
-        pvalue = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
         finding = "disagree" if test.reject else "do not clearly disagree"
         name = test.method.replace(" over-identification", "")
-        sentences.append(f"Over-identification ({name}): {pvalue}, so the instruments {finding}.")
-        if test.reject and facts.f_tilde is None:
-            sentences.append("Weak instruments alone can also make this test reject.")
+        sentences.append(
+            f"Over-identification ({name}): {_p(test.pvalue)}, so the instruments {finding}."
+        )
     empty = [row for row, each in sets.items() if each.is_empty]
     apart = [pair for pair in combinations(sets, 2) if _disjoint(*(sets[row] for row in pair))]
     if empty:
@@ -153,6 +201,10 @@ def on_sample(facts: Diagnostics, faint: int) -> list[str]:
 def named(rows: list[str]) -> str:
     parts = (row.partition(":") for row in rows)
     return ", ".join(f"{label(method)} for {x}" if x else label(method) for method, _, x in parts)
+
+
+def _p(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
 
 
 def _disjoint(first: ConfidenceSet, second: ConfidenceSet) -> bool:

@@ -1,7 +1,4 @@
-"""The choice of methods. It sees the design, and whether the treatment is binary, but no result.
-
-A choice that does not look at the outcome cannot distort the chosen test's size.
-"""
+"""The choice of methods, from the design and the shape of the data. It sees no test or set."""
 
 from typing import NamedTuple
 
@@ -9,25 +6,26 @@ import numpy as np
 from scipy import sparse
 
 from ivtools._types import Matrix
-from ivtools.core.jackknife import jackknife_matrix
+from ivtools.core.jackknife import jackknife_matrix, leave_out, small_cells
 from ivtools.core.method import ManyControls, Options, obstacle
 from ivtools.core.regression import Regression
+from ivtools.core.skew import Skew
 from ivtools.core.validity import (
     NOTICEABLE_LEVERAGE,
+    NothingToCompare,
     check_spread_over_clusters,
     cluster_cautions,
-    leverage_matters,
-    lost_variance,
-    many_controls_form,
+    controls_shrink_scores,
     partialling_matters,
+    suited_form,
 )
 from ivtools.inference.homoskedastic import crowding
-from ivtools.inference.table import TESTS
+from ivtools.inference.table import EFFECTS_DIFFER, TESTS
 from ivtools.results.diagnostics import FEW_INSTRUMENTS
 
 Calls = dict[str, Options]  # each row of the report with its options
 
-EFFECTS_DIFFER = "jackknife_lm_heterogeneous"  # a row that is not named as its method is
+FEW_GROUPS = 100  # instruments: with fewer, the heterogeneous LM takes its small-sample form
 SMALL_SAMPLE_INSTRUMENTS, SMALL_SAMPLE_UNITS = 30, 2_000  # below either, AR is far from normal
 LASSO_ON_A_GRID = 200_000  # rows times instruments: a joint region then takes about half a minute
 GRID = 21  # points along each side of a joint region
@@ -39,10 +37,10 @@ class Plan(NamedTuple):
     Attributes
     ----------
     estimators, tests : dict
-        Each row's options. The recommended test comes first. With three regressors or more, each
-        after the first has rows such as "ar:name".
-    reason : str
-        Why that test, and what it assumes.
+        Each row's options. With three regressors or more, each after the first has rows such as
+        "ar:name".
+    recommended, estimator : str
+        The test to quote, and the estimator that goes with it.
     many_controls : bool or "cr2"
         The many-controls form that the jackknife statistics take, if any.
     withheld : str or None
@@ -51,24 +49,19 @@ class Plan(NamedTuple):
 
     estimators: Calls
     tests: Calls
-    reason: str
-    many_controls: ManyControls
+    recommended: str
+    estimator: str
+    many_controls: ManyControls = False
     withheld: str | None = None
 
-    @property
-    def recommended(self) -> str:
-        return next(iter(self.tests), "ar")
 
-
-def method_of(row: str) -> str:
-    return "jackknife_lm" if row == EFFECTS_DIFFER else row.partition(":")[0]
-
-
-def plan(regression: Regression) -> Plan:
+def plan(regression: Regression, whole: bool = True) -> Plan:
+    """Without `whole`, rows that are not recommended are left out if they are slow to choose."""
     try:
         check_spread_over_clusters(regression.design)
     except ValueError as error:
-        return Plan(_k_class(), {_natural_test(regression): {}}, "", False, str(error))
+        test = _natural_test(regression)
+        return Plan(_k_class(), {test: {}}, test, "2sls", withheld=str(error))
     if regression.design.residual_df <= 0:
         chosen = _regularised(regression)
     elif regression.n_endogenous > 2:
@@ -77,12 +70,16 @@ def plan(regression: Regression) -> Plan:
         chosen = _without_jackknife(regression)
     elif regression.n_endogenous > 1:
         chosen = _several_regressors(regression)
+    elif regression.design.instruments.rank == 1 and not whole:
+        chosen = _without_jackknife(regression)
     else:
         chosen = _one_regressor(regression)
-    if cautions := cluster_cautions(regression):
-        remedy = "Cluster at a finer level if the errors allow it, or read every row as rough."
-        return chosen._replace(withheld=f"{cautions[0]} {remedy}")
-    return chosen
+    if regression.design.instruments.rank == regression.n_endogenous and chosen.estimator == "liml":
+        chosen = chosen._replace(estimator="2sls")  # the same, under its usual name
+    remedy = "Cluster at a finer level if the errors allow it, or read every row as rough."
+    causes = [message for message, voids in regression.sample.mistakes if voids]
+    causes += [f"{caution} {remedy}" for caution in cluster_cautions(regression)]
+    return chosen._replace(withheld=causes[0]) if causes else chosen
 
 
 def _natural_test(regression: Regression) -> str:
@@ -92,55 +89,45 @@ def _natural_test(regression: Regression) -> str:
 
 def _one_regressor(regression: Regression) -> Plan:
     design, withheld = regression.design, None
-    K, why = design.instruments.rank, _why_many_controls(regression)
-    form = bool(why) and many_controls_form(design)
+    K, form = design.instruments.rank, suited_form(regression)
     if form and regression.dependence.correlated and K > 1:
         try:
             jackknife_matrix(design, form)
         except ValueError as error:
-            withheld = f"The controls bias the tests, and the repair failed. {error}"
-            why, form = "", False
+            form, withheld = False, f"The controls bias the tests, and the repair failed. {error}"
     shared = _shared_options(regression, form)
-    small = K < SMALL_SAMPLE_INSTRUMENTS or regression.dependence.count < SMALL_SAMPLE_UNITS
-    skewed = shared | {"small_sample": True} if small else shared
-    effects_differ = shared | {"variance": "heterogeneous"}
+    corrected = shared | {"small_sample": True}
 
     tests: Calls
     if K == 1:
-        tests, withheld = {"ar": _robust_ar(regression), "jackknife_lm": shared}, None
-        reason = "With one instrument it holds however weak that is, and if effects differ."
-    elif _is_leniency_design(regression):
-        tests = {"jackknife_lm": effects_differ}
-        reason = (
-            "It allows many weak instruments, and effects that differ between people: it is then "
-            "a set for their weighted mean. The other sets assume one effect for all."
-        )
+        tests, best = {"ar": _robust_ar(regression), "jackknife_lm": shared}, "ar"
     else:
-        tests = {"jackknife_lm": shared, EFFECTS_DIFFER: effects_differ}
-        reason = (
-            "It allows instruments of any number and strength, and assumes one effect for all. If "
-            "effects may differ, report the heterogeneous LM set instead."
-        )
+        skewed = _is_skewed(regression, form)
+        rough = skewed or K < FEW_GROUPS or small_cells(design) > 0.1
+        differ = (corrected if rough else shared) | {"variance": "heterogeneous"}
+        tests = {"jackknife_lm": corrected if skewed else shared, EFFECTS_DIFFER: differ}
+        best = EFFECTS_DIFFER if _are_groups(regression) else "jackknife_lm"
+        if all(map(_two_valued, [regression.sample.x, *regression.sample.z.parts])):
+            tests, best = {"jackknife_lm": differ}, "jackknife_lm"
     if 1 < K < FEW_INSTRUMENTS:
         tests["ar"] = _robust_ar(regression)
-    tests |= {"clc": skewed, "jackknife_ar": skewed, "two_step": shared}
+    small = K < SMALL_SAMPLE_INSTRUMENTS or regression.dependence.count < SMALL_SAMPLE_UNITS
+    tests |= dict.fromkeys(["clc", "jackknife_ar"], corrected if small else shared)
+    tests["two_step"] = shared
     estimators = _k_class() | {"jive": shared} | _leave_out(regression)
-    return Plan(estimators, tests, reason + why, form, withheld)
+    return Plan(estimators, tests, best, "2sls" if K == 1 else "jive", form, withheld)
 
 
 def _several_regressors(regression: Regression) -> Plan:
     K, many = regression.design.instruments.rank, partialling_matters(regression)
     options, withheld = _jackknife_k(regression, many)
-    tests = {"jackknife_k": options}
-    reason = (
-        "It allows several regressors and many weak instruments, and assumes one effect for all."
-    )
-    if regression.n_endogenous == K:
-        tests, withheld = {"ar": _robust_ar(regression)} | tests, None
-        reason = "With one instrument for each regressor it holds however weak they are."
-    elif K < FEW_INSTRUMENTS:
+    estimators, tests = _k_class() | _leave_out(regression), {"jackknife_k": options}
+    instead = withheld and min(FEW_GROUPS, regression.dependence.count / 10) >= K
+    if regression.n_endogenous == K or instead:
+        return Plan(estimators, {"ar": _robust_ar(regression)} | tests, "ar", "liml", many)
+    if K < FEW_INSTRUMENTS:
         tests["ar"] = _robust_ar(regression)
-    return Plan(_k_class() | _leave_out(regression), tests, reason, many, withheld)
+    return Plan(estimators, tests, "jackknife_k", [*estimators][-1], many, withheld)
 
 
 def _each_regressor(regression: Regression) -> Plan:
@@ -152,42 +139,30 @@ def _each_regressor(regression: Regression) -> Plan:
             f"With three or more regressors, no set for one coefficient allows for {feature}. "
             "test('ar', values) does, for all the coefficients together."
         )
-        return Plan(estimators, {}, "", False, withheld)
+        return Plan(estimators, {}, "ar", "liml", withheld=withheld)
     tests: Calls = {}
     for method in ("ar", "clr") if regression.n_endogenous < K < FEW_INSTRUMENTS else ("ar",):
         tests[method] = {"parameter": first}
         tests |= {f"{method}:{name}": {"parameter": name} for name in others}
-    reason = (
-        "Each regressor has its own, which holds however weak the instruments are for any of them. "
-        "It assumes homoskedastic errors and one effect for all. To allow for heteroskedasticity, "
-        "test all the coefficients together with test('ar', values, robust=True)."
-    )
-    return Plan(estimators, tests, reason, False, crowding(regression))
+    return Plan(estimators, tests, "ar", "liml", withheld=crowding(regression))
 
 
 def _regularised(regression: Regression) -> Plan:
     if regression.sample.time is not None:
         cause = "No test allows for serial correlation with as many instruments as rows."
-        return Plan({"ols": {}}, {}, "", False, f"{cause} Use a few of the instruments.")
+        return Plan({"ols": {}}, {}, "ar", "2sls", False, f"{cause} Use a few of the instruments.")
     many = regression.design.controls.rank > NOTICEABLE_LEVERAGE * regression.n
     options, withheld = _jackknife_k(regression, many)
     tests = ["jackknife_k"] if regression.n_endogenous > 1 else ["jackknife_k", "sup_score"]
-    reason = (
-        "With as many instruments as rows, the first stage must be regularised. It assumes one "
-        "effect for all."
-    )
     estimators: Calls = {"ols": {}, "post_lasso": {}}
-    return Plan(estimators, dict.fromkeys(tests, options), reason, many, withheld)
+    return Plan(estimators, dict.fromkeys(tests, options), tests[0], "post_lasso", many, withheld)
 
 
 def _without_jackknife(regression: Regression) -> Plan:
-    reason = f"It allows {regression.dependence.feature} and weak instruments"
-    if regression.design.instruments.rank > regression.n_endogenous:
-        reason += ", and assumes one effect for all"
     tests = {"ar": _robust_ar(regression)}
     if regression.n_endogenous == 1 and 1 < regression.design.instruments.rank < FEW_INSTRUMENTS:
-        tests["clr"] = tests["ar"]
-    return Plan(_k_class(), tests, f"{reason}.", False)
+        tests["clr"] = {key: value for key, value in tests["ar"].items() if key != "small_sample"}
+    return Plan(_k_class(), tests, "ar", "liml")
 
 
 def _k_class() -> Calls:
@@ -199,10 +174,21 @@ def _leave_out(regression: Regression) -> Calls:
 
 
 def _robust_ar(regression: Regression) -> Options:
-    design = regression.design
-    serial = regression.sample.time is not None
-    lost = design.controls.rank / regression.n if serial else lost_variance(regression)
-    return {"robust": True} | _shared_options(regression, lost > NOTICEABLE_LEVERAGE)
+    options = {"robust": True} | _shared_options(regression, controls_shrink_scores(regression))
+    dependence, alone = regression.dependence, regression.design.instruments.rank == 1
+    in_units = bool(dependence.clusterings) or not dependence.correlated
+    if regression.sample.time is not None or (
+        alone and in_units and Skew(regression, regression.projected[:, 1]).matters
+    ):
+        options["small_sample"] = True
+    return options
+
+
+def _is_skewed(regression: Regression, form: ManyControls) -> bool:
+    try:
+        return Skew(regression, leave_out(regression, form, False)[:, 1]).matters
+    except NothingToCompare:  # the test itself says so
+        return False
 
 
 def _jackknife_k(regression: Regression, many_controls: ManyControls) -> tuple[Options, str | None]:
@@ -223,20 +209,10 @@ def _shared_options(regression: Regression, many_controls: ManyControls) -> Opti
     return options | {"grid": GRID} if regression.n_endogenous > 1 else options
 
 
-def _why_many_controls(regression: Regression) -> str:
-    """A sentence for the verdict; empty if the published jackknife is sound."""
-    if partialling_matters(regression):
-        cause = f"With {regression.design.controls.rank:,} controls"
-    elif leverage_matters(regression.design):
-        cause = "With much leverage on a few rows"
-    else:
-        return ""
-    return f" {cause}, the jackknife rows take their many-controls form."
-
-
-def _is_leniency_design(regression: Regression) -> bool:
-    """A binary treatment with dummy instruments."""
-    return all(map(_two_valued, [regression.sample.x, *regression.sample.z.parts]))
+def _are_groups(regression: Regression) -> bool:
+    """Whether the instruments are dummies, or are mostly zero, as when interacted with cells."""
+    z = regression.sample.z
+    return z.sparse is not None or _two_valued(z.dense) or np.mean(z.dense == 0) >= 0.5
 
 
 def _two_valued(columns: Matrix) -> bool:

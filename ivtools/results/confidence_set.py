@@ -11,6 +11,7 @@ import pandas as pd
 from ivtools._types import Array, Bounds, Mask
 from ivtools.errors import check_choice
 from ivtools.results.display import percent, union
+from ivtools.results.hypothesis import assumption
 from ivtools.results.style import color, label
 from ivtools.results.tables import Shown
 
@@ -34,6 +35,8 @@ class ConfidenceSet(Shown):
         Where the values were sought, if not on the whole line.
     details : dict
         What else the test found.
+    assumes : str
+        What the test assumes, beyond valid instruments.
 
     Examples
     --------
@@ -51,6 +54,7 @@ class ConfidenceSet(Shown):
     name: str
     bounds: Bounds | None = None
     details: dict[str, Any] = field(default_factory=dict, compare=False)
+    assumes: str = field(default="", compare=False)
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
@@ -132,7 +136,7 @@ class ConfidenceSet(Shown):
             what = "set touches these" if self.touches_bounds else "joint region touches its"
             edge = f" The {what} bounds and may go on beyond them." if self.may_go_on else ""
             parts.append(f"Searched within bounds {union([self.bounds])}.{edge}")
-        return parts
+        return [*parts, *assumption(self.assumes)]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -153,8 +157,8 @@ class ConfidenceRegion(Shown):
         The grid's values, a row for each regressor.
     margins : array
         `margins[i, j]` is positive where the test rejects (`axes[0, i]`, `axes[1, j]`).
-    details : dict
-        What else the test found.
+    details, assumes : dict, str
+        What else the test found, and what it assumes.
 
     Examples
     --------
@@ -174,6 +178,7 @@ class ConfidenceRegion(Shown):
     margin: Callable[[Array], float]
     shadows: list[list[Bounds]]  # the intervals of each projection
     details: dict[str, Any] = field(default_factory=dict)
+    assumes: str = ""
 
     def __contains__(self, point: Any) -> bool:
         by_name = isinstance(point, Mapping | pd.Series)
@@ -228,7 +233,9 @@ class ConfidenceRegion(Shown):
         k = self.names.index(name)
         intervals = self.shadows[k]
         details = self.details | {"region_touches_bounds": self.touches_bounds}
-        return ConfidenceSet(intervals, self.method, self.level, name, self.bounds[k], details)
+        return ConfidenceSet(
+            intervals, self.method, self.level, name, self.bounds[k], details, self.assumes
+        )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the region, with its projections along the axes.
@@ -291,4 +298,5 @@ class ConfidenceRegion(Shown):
             + " and ".join(self.names),
             pd.DataFrame(table, self.names),
             note,
+            *assumption(self.assumes),
         ]

@@ -196,6 +196,10 @@ class Diagnostics(Shown):
         unasked = f"With {self.n_instruments:,} instruments this is slow: ask for it by name."
         return self._found.get(name, (None, unasked))[1]
 
+    @property
+    def _form(self) -> str:
+        return f"{self.f_tilde_form} form".replace("_", "-")
+
     def _explained(self, name: str, asked: bool = False) -> tuple[Any, str]:
         """A statistic for a table, and what it allows for or why it is missing."""
         slow = name in _COSTLY and name != "effective_f" and not asked
@@ -203,9 +207,12 @@ class Diagnostics(Shown):
         if value is None:
             return None, f"not computed. {self._reason(name) if name in _COSTLY else ''}".strip()
         if name == "f_tilde" and self.f_tilde_biased:
-            return value, "biased here; pass many_controls=True to diagnostics()."
+            return (
+                value,
+                f"its {self._form} is biased here; pass many_controls=True to diagnostics().",
+            )
         if name == "f_tilde":
-            return value, f"Mikusheva and Sun's measure for many instruments, {self.errors}."
+            return value, f"Mikusheva and Sun's measure, in its {self._form}; {self.errors}."
         if name in _COSTLY:
             return value, f"{self.errors}."
         return value, "" if name == "partial_r2" else "for independent, homoskedastic errors."
@@ -218,6 +225,8 @@ class Diagnostics(Shown):
                 rows |= {f"{name}[{x}]": (value, meaning) for x, value in figures[name].items()}
             else:
                 rows[name] = figures[name], meaning
+        if self.f_tilde is not None:
+            rows["f_tilde"] = self.f_tilde, f"{_MEANINGS['f_tilde']}, in its {self._form}"
         missing: dict[str, list[str]] = {}
         for name in _COSTLY:
             if reason := self._reason(name):

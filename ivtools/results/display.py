@@ -153,6 +153,10 @@ def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 
 
+def listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def digits_for(values: Iterable[float], digits: int = 4) -> int:
     """At least `digits` significant digits, and enough to show each gap between the values."""
     pairs = itertools.pairwise(sorted(filter(math.isfinite, values)))

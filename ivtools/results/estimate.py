@@ -281,8 +281,9 @@ class Estimate(Shown):
         return TestResult("wald", null, float(t @ t), critical, pvalue, level, details)
 
     def _parts(self) -> list[str | pd.DataFrame]:
+        form = " (partialled form)" if self.details.get("partial_out") else ""
         return [
-            f"{label(self.method)} estimate for {self.outcome}, n = {self.n:,}",
+            f"{label(self.method)}{form} estimate for {self.outcome}, n = {self.n:,}",
             self.tidy(),
             f"Standard errors: {self.se_type}. The interval is at 95%.",
             *self.notes,

@@ -12,6 +12,10 @@ from ivtools.results.tables import Shown
 ALL_VALID = "every instrument is uncorrelated with the error"  # the null of over-identification
 
 
+def assumption(assumes: str) -> list[str]:
+    return [f"It assumes {assumes}."] if assumes else []
+
+
 @dataclass(frozen=True, repr=False)
 class TestResult(Shown):
     """The result of a test, which rejects when its statistic exceeds its critical value.
@@ -26,6 +30,8 @@ class TestResult(Shown):
         One minus the significance level.
     details : dict
         What else the test found. `ivtools.describe(method)` names the main keys.
+    assumes : str
+        What the test assumes, beyond valid instruments.
 
     Examples
     --------
@@ -46,6 +52,7 @@ class TestResult(Shown):
     pvalue: float
     level: float
     details: dict[str, Any] = field(default_factory=dict)
+    assumes: str = field(default="", compare=False)
 
     def __post_init__(self) -> None:
         for name in ("statistic", "critical_value", "pvalue"):
@@ -66,4 +73,5 @@ class TestResult(Shown):
             f"{label(self.method)} test of H0: {self.null}",
             pd.DataFrame(row | {"p-value": self.pvalue}, index=[""]),
             f"{verdict} at the {percent(1 - self.level)} level.",
+            *assumption(self.assumes),
         ]

@@ -1,29 +1,49 @@
-"""One table and a verdict."""
+"""The answer to quote, and the table of every method behind it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import pandas as pd
 
 from ivtools._types import Bounds
-from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
-from ivtools.results.display import decimals_for, fixed, for_json, percent, union
+from ivtools.results.display import decimals_for, fixed, for_json, listed, percent, union
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.style import label
-from ivtools.results.tables import Table
+from ivtools.results.tables import Exported, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+LINES = 20  # of the printed report
+
+
+class Summary(NamedTuple):
+    """What the printed report shows."""
+
+    sizes: str
+    answers: list[tuple[ConfidenceSet, float]]  # each regressor's set and p-value
+    compared: list[Estimate]
+    verdict: str
+    strength: list[str]
+    notes: list[str]  # the most pressing first
+    methods: str
+    failed: bool  # whether the best test could not be computed
+
+
+class OnDemand(partial):
+    """Stands in for the fields that only the exports show. A call gives them all, by name."""
+
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Report:
-    """The estimates and confidence sets that suit a model, with a verdict on which to report.
+class Report(Exported):
+    """The estimate, set and p-value to quote, and the other methods that suit the model.
 
-    `model.confidence_set(report.recommended, **report.options)` repeats the recommended set.
+    Printing shows the answer. The exports show every method, and compute the others on first use.
 
     Attributes
     ----------
@@ -31,6 +51,16 @@ class Report:
         The names of y and of the endogenous regressors.
     level : float
         The confidence level of every set.
+    estimate : Estimate or None
+        The estimate to quote. It lies in the set.
+    confidence_set : ConfidenceSet, ConfidenceRegion or None
+        The set to quote. With two regressors it is their region, and with more the first one's.
+    pvalue : float or None
+        The same test's p-value for no effect.
+    withheld : bool
+        Whether even the best test may not hold its level. Those three are then None.
+    recommended, options : str, dict
+        That test. `model.confidence_set(recommended, **options)` repeats its set.
     diagnostics : Diagnostics
         The size of the model and the strength of its instruments.
     fits : dict of Estimate
@@ -38,17 +68,10 @@ class Report:
     sets, regions : dict
         Each test's `ConfidenceSet`, or with two regressors its `ConfidenceRegion`. With more,
         the first regressor's set has the test's name, and the others' have keys such as "ar:name".
-    recommended : str
-        The best test available for the design. It never depends on how the sets came out.
-    options : dict
-        That test's options.
     notes : list of str
         The verdict, and then what else a reader should know.
     pvalue_functions : dict
         For each set, the function from a value of β to its p-value.
-    withheld : bool
-        Whether even the best test may not hold its level. The verdict then says why, and no set
-        is marked as recommended.
     overidentification : TestResult or None
         A test that all the instruments agree on one effect, where there is one.
 
@@ -57,8 +80,8 @@ class Report:
     >>> import ivtools
     >>> cases = ivtools.datasets.simulated_judges(1_000)
     >>> report = ivtools.Model(cases.guilty, cases.detained, cases.judge).report()
-    >>> report.recommended, report.withheld
-    ('jackknife_lm', False)
+    >>> report.estimate.params.item() in report.confidence_set
+    True
     """
 
     outcome: str
@@ -67,13 +90,22 @@ class Report:
     diagnostics: Diagnostics
     fits: dict[str, Estimate]
     sets: dict[str, ConfidenceSet]
-    regions: dict[str, Any]
+    regions: dict[str, ConfidenceRegion]
     recommended: str
     options: dict[str, Any]
     notes: list[str]
     pvalue_functions: dict[str, Callable[[float], float]]
-    withheld: bool = False
-    overidentification: TestResult | None = None
+    withheld: bool
+    overidentification: TestResult | None
+    estimate: Estimate | None
+    confidence_set: ConfidenceSet | ConfidenceRegion | None
+    pvalue: float | None
+    _summary: Summary
+
+    def __getattribute__(self, name: str) -> Any:
+        if isinstance(value := super().__getattribute__(name), OnDemand):
+            vars(self).update(value())
+        return super().__getattribute__(name)
 
     @property
     def _marked(self) -> str | None:
@@ -141,88 +173,7 @@ class Report:
         if not self.regions:
             raise ValueError("This report has no confidence region to draw; see its notes.")
         region = self.regions.get(self.recommended) or next(iter(self.regions.values()))
-        return plots.closed(region.plot().figure)
-
-    def to_text(self, encoding: str = "utf-8") -> str:
-        """Write the table as plain text, as `print` shows it.
-
-        Parameters
-        ----------
-        encoding : str
-            Symbols that this encoding lacks get a plain spelling, such as "inf".
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges(1_000)
-        >>> report = ivtools.Model(cases.guilty, cases.detained, cases.judge).report()
-        >>> report.to_text("ascii").isascii()
-        True
-        """
-        return self._table().to_text(encoding)
-
-    def to_markdown(self) -> str:
-        """Write the table in Markdown, as GitHub, Jupyter and Pandoc read it.
-
-        Returns
-        -------
-        str
-            A pipe table, with the notes as a list.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges(1_000)
-        >>> report = ivtools.Model(cases.guilty, cases.detained, cases.judge).report()
-        >>> "| 2SLS" in report.to_markdown()
-        True
-        """
-        return self._table().to_markdown()
-
-    def to_html(self) -> str:
-        """Write the table in HTML, as Jupyter shows it.
-
-        Returns
-        -------
-        str
-            A fragment that needs no style sheet.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges(1_000)
-        >>> report = ivtools.Model(cases.guilty, cases.detained, cases.judge).report()
-        >>> "<table" in report.to_html()
-        True
-        """
-        return self._table().to_html()
-
-    def to_latex(self, *, label: str | None = None) -> str:
-        """Write the table in LaTeX, for a document that loads the booktabs package.
-
-        Parameters
-        ----------
-        label : str, optional
-            The key by which the document refers to the table. It needs a table with a title.
-
-        Returns
-        -------
-        str
-            A `table` environment, with the notes below it.
-
-        Examples
-        --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges(1_000)
-        >>> report = ivtools.Model(cases.guilty, cases.detained, cases.judge).report()
-        >>> "tab:main" in report.to_latex(label="tab:main")
-        True
-        """
-        return self._table().to_latex(label=label)
+        return plots.closed(cast("Figure", region.plot().figure))
 
     def to_dict(self) -> dict[str, Any]:
         """Collect the unrounded results, for strict JSON.
@@ -256,10 +207,51 @@ class Report:
         return for_json(content)
 
     def __repr__(self) -> str:
-        return repr(self._table())
+        return repr(self._exported(False))
 
     def _repr_html_(self) -> str:
-        return self.to_html()
+        return self.to_html(full=False)
+
+    def _exported(self, full: bool) -> Table:
+        return self._table() if full else self._short()
+
+    def _short(self) -> Table:
+        summary, fit, names = self._summary, self.estimate, self.regressors
+        places = {name: _places(summary.compared[-1:], name) for name in names}
+        columns = {
+            label(each.method): [_with_error(each, name) for name in names]
+            for each in summary.compared
+        }
+        above, lead = summary.strength, summary.verdict
+        if self.confidence_set is not None:
+            compared = "; ".join(f"{key} {', '.join(cells)}" for key, cells in columns.items())
+            above = [f"For comparison: {compared}.", *above]
+            above, lead = [*above, f"The set assumes {self.confidence_set.assumes}."], ""
+            joint = isinstance(self.confidence_set, ConfidenceRegion)
+            values = [fixed(fit.params[x], places[x]) if fit else "" for x in names]
+            columns = {
+                f"estimate ({label(fit.method) if fit else 'none'})": values,
+                f"{percent(self.level)} set ({label(self.recommended)}{', projected' * joint})": [
+                    each.to_text(decimals=places[each.name]) for each, _ in summary.answers
+                ],
+                f"p-value, no effect{' of either' * joint}": [
+                    "<0.001" if p < 0.001 else f"{p:.3f}" for _, p in summary.answers
+                ],
+            }
+        rows = [list(row) for row in zip(names, *columns.values(), strict=True)]
+        table = Table(["", *columns], [rows], "l" * (1 + len(columns)), self._title, summary.sizes)
+        for count in range(len(summary.notes), -1, -1):
+            more = f" and {len(summary.notes) - count} more note(s)" * (count < len(summary.notes))
+            last = f"For every method{more}: print(report.to_text()), or --full."
+            notes = [*above, *summary.notes[:count], *filter(None, [summary.methods]), last]
+            table = replace(table, lead=lead, notes=notes)
+            if table.to_text("ascii").count("\n") < LINES:
+                break
+        return table
+
+    @property
+    def _title(self) -> str:
+        return f"The effect of {listed(self.regressors)} on {self.outcome}"
 
     def _all_sets(self) -> list[ConfidenceSet]:
         regions = self.regions.values()
@@ -267,10 +259,7 @@ class Report:
 
     def _table(self) -> Table:
         estimates, sets = self.estimates, self._all_sets()
-        places = {}
-        for name in self.regressors:
-            own = estimates[estimates.regressor == name]
-            places[name] = decimals_for(own.estimate, own.std_error)
+        places = {name: _places([*self.fits.values()], name) for name in self.regressors}
 
         def title(method: str, regressor: str) -> str:
             return f"{label(method)}: {regressor}" if len(self.regressors) > 1 else label(method)
@@ -295,15 +284,12 @@ class Report:
             ]
             for each in sets
         ]
-        facts = self.diagnostics
-        sizes = {"Rows": facts.n, "instruments": facts.n_instruments, "controls": facts.n_controls}
-        sizes |= {"clusters": facts.n_clusters} if facts.n_clusters else {}
         return Table(
             header=["", "estimate", "s.e.", f"{percent(self.level)} set", "basis"],
             sections=[above, below],
             align="lrrll",
-            title=f"The effect of {_listed(self.regressors)} on {self.outcome}",
-            subtitle=", ".join(f"{name}: {count:,}" for name, count in sizes.items()),
+            title=self._title,
+            subtitle=self._summary.sizes,
             lead=self.notes[0],
             notes=self.notes[1:],
         )
@@ -327,5 +313,10 @@ def _wald_basis(fit: Estimate) -> str:
     return f"{basis}, partialled" if fit.details.get("partial_out") else basis
 
 
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def _with_error(fit: Estimate, name: str) -> str:
+    places = _places([fit], name)
+    return f"{fixed(fit.params[name], places)} (s.e. {fixed(fit.std_errors[name], places)})"
+
+
+def _places(fits: list[Estimate], name: str) -> int:
+    return decimals_for([fit.params[name] for fit in fits], [fit.std_errors[name] for fit in fits])

@@ -368,6 +368,8 @@ class _Layout:
             plain = dict.fromkeys(self._method(s.method) for s in column.sets if s.is_homoskedastic)
             if plain:
                 notes.append(f"{column.heading}, {', '.join(plain)}: for homoskedastic errors.")
+            for fit in (fit for fit in column.fits if fit.details.get("partial_out")):
+                notes.append(f"{column.heading}, {self._method(fit.method)}: the partialled form.")
             if column.projected and column.sets:
                 notes.append(f"{column.heading}: the sets are projections of a joint region.")
             if any(s.method == "jackknife_lm" and s.lets_effects_differ for s in column.sets):
