@@ -41,7 +41,7 @@ def recommend(regression: Regression, level: float) -> Recommendation:
     """
     check_level(level)
     regression.check_identified()
-    chosen = plan(regression, whole=False)
+    chosen = plan(regression, False)
     test, withheld = chosen.recommended, chosen.withheld
     if not withheld and regression.sample.time is not None:
         withheld = _too_persistent(regression, level)

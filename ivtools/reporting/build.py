@@ -49,7 +49,7 @@ def _tried(compute: Callable, *arguments: Any) -> _Tried:
 
 def build_report(regression: Regression, level: float) -> Report:
     chosen, sample, design = recommend(regression, level), regression.sample, regression.design
-    tests, withheld = plan(regression, whole=False).tests, chosen.withheld
+    tests, withheld = plan(regression, False).tests, chosen.withheld
     # A region that takes the shortcut is slow, and disowned.
     rows = [row for row in tests if row.partition(":")[0] == chosen.test]
     tried = [
@@ -81,14 +81,17 @@ def build_report(regression: Regression, level: float) -> Report:
     compared = (_tried(estimate, regression, name, {}).value for name in ("ols", "2sls"))
     sizes = {"Rows": sample.n, "instruments": design.instruments.rank}
     sizes |= {"controls": design.controls.rank, "clusters": sample.n_clusters or 0}
-    strength = _tried(advice.on_strength, regression, chosen.many_controls, level)
-    finding = strength.value or (not withheld and strength.messages[0])
+    strength = []
+    if not any(voids for _, voids in sample.mistakes):  # a leave-out mean looks strong
+        finding = _tried(advice.on_strength, regression, chosen.many_controls, level)
+        if finding.value or not withheld:
+            strength = [f"Strength: {finding.value or finding.messages[0]}"]
     summary = Summary(
         sizes=", ".join(f"{key}: {n:,}" for key, n in sizes.items() if n or key != "clusters"),
         answers=shown,
         compared=[each for each in compared if each],
         verdict=advice.verdict(found, withheld),
-        strength=[f"Strength: {finding}"] if finding else [],
+        strength=strength,
         notes=notes,
         methods=advice.for_the_paper(regression, chosen, fit) if fit else "",
         failed=failed,

@@ -8,6 +8,7 @@ from scipy import sparse
 from ivtools._types import Matrix
 from ivtools.core.jackknife import jackknife_matrix, leave_out, small_cells
 from ivtools.core.method import ManyControls, Options, obstacle
+from ivtools.core.projections import shared
 from ivtools.core.regression import Regression
 from ivtools.core.skew import Skew
 from ivtools.core.validity import (
@@ -55,8 +56,11 @@ class Plan(NamedTuple):
     withheld: str | None = None
 
 
+@shared
 def plan(regression: Regression, whole: bool = True) -> Plan:
     """Without `whole`, rows that are not recommended are left out if they are slow to choose."""
+    if whole and regression.design.instruments.rank > 1:
+        return plan(regression, False)
     try:
         check_spread_over_clusters(regression.design)
     except ValueError as error:
@@ -95,26 +99,26 @@ def _one_regressor(regression: Regression) -> Plan:
             jackknife_matrix(design, form)
         except ValueError as error:
             form, withheld = False, f"The controls bias the tests, and the repair failed. {error}"
-    shared = _shared_options(regression, form)
-    corrected = shared | {"small_sample": True}
+    plain = _shared_options(regression, form)
+    corrected = plain | {"small_sample": True}
 
     tests: Calls
     if K == 1:
-        tests, best = {"ar": _robust_ar(regression), "jackknife_lm": shared}, "ar"
+        tests, best = {"ar": _robust_ar(regression), "jackknife_lm": plain}, "ar"
     else:
         skewed = _is_skewed(regression, form)
         rough = skewed or K < FEW_GROUPS or small_cells(design) > 0.1
-        differ = (corrected if rough else shared) | {"variance": "heterogeneous"}
-        tests = {"jackknife_lm": corrected if skewed else shared, EFFECTS_DIFFER: differ}
+        differ = (corrected if rough else plain) | {"variance": "heterogeneous"}
+        tests = {"jackknife_lm": corrected if skewed else plain, EFFECTS_DIFFER: differ}
         best = EFFECTS_DIFFER if _are_groups(regression) else "jackknife_lm"
         if all(map(_two_valued, [regression.sample.x, *regression.sample.z.parts])):
             tests, best = {"jackknife_lm": differ}, "jackknife_lm"
     if 1 < K < FEW_INSTRUMENTS:
         tests["ar"] = _robust_ar(regression)
     small = K < SMALL_SAMPLE_INSTRUMENTS or regression.dependence.count < SMALL_SAMPLE_UNITS
-    tests |= dict.fromkeys(["clc", "jackknife_ar"], corrected if small else shared)
-    tests["two_step"] = shared
-    estimators = _k_class() | {"jive": shared} | _leave_out(regression)
+    tests |= dict.fromkeys(["clc", "jackknife_ar"], corrected if small else plain)
+    tests["two_step"] = plain
+    estimators = _k_class() | {"jive": plain} | _leave_out(regression)
     return Plan(estimators, tests, best, "2sls" if K == 1 else "jive", form, withheld)
 
 
