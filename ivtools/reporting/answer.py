@@ -21,6 +21,11 @@ from ivtools.results.diagnostics import UNASKED
 from ivtools.results.estimate import Estimate
 from ivtools.results.hypothesis import TestResult
 
+DISAGREE = (
+    "The instruments disagree, and every set for this model assumes one effect for all. Keep one "
+    "instrument that you trust for each regressor, and compare such models."
+)
+
 
 class Recommendation(NamedTuple):
     """The calls to quote. If `withheld` says why they may fail, they are the best there are."""
@@ -50,11 +55,7 @@ def recommend(regression: Regression, level: float) -> Recommendation:
         if table.EFFECTS_DIFFER in chosen.tests:
             test = table.EFFECTS_DIFFER
         else:
-            withheld = (
-                f"The instruments disagree (over-identification, p = {found.pvalue:.2g}), and "
-                "every set for this model assumes one effect for all. Keep one instrument that you "
-                "trust for each regressor, and compare such models."
-            )
+            withheld = f"Over-identification rejects (p = {found.pvalue:.2g}). {DISAGREE}"
     estimator = chosen.estimator, chosen.estimators.get(chosen.estimator, {})
     options = chosen.tests.get(test, {})
     return Recommendation(test, options, *estimator, chosen.many_controls, withheld)

@@ -21,7 +21,7 @@ from ivtools.inference.procedure import Procedure, inverted
 from ivtools.inference.region import joint_region
 from ivtools.inference.strength import diagnose
 from ivtools.reporting import advice
-from ivtools.reporting.answer import agreement, recommend, recommended_estimate
+from ivtools.reporting.answer import DISAGREE, agreement, recommend, recommended_estimate
 from ivtools.reporting.plan import GRID, plan
 from ivtools.results.confidence_set import ConfidenceRegion
 from ivtools.results.report import OnDemand, Report, Summary
@@ -59,6 +59,8 @@ def build_report(regression: Regression, level: float) -> Report:
     failed = not rows or not all(each.value for each in tried)
     if failed and not withheld:
         withheld = f"The design calls for the {label(chosen.test)} set, which was {messages[0]}"
+    elif not withheld and any(each.value[0].is_empty for each in tried):
+        withheld = f"The {label(chosen.test)} set is empty. {DISAGREE}"
 
     fit = found = pvalue = None
     shown, notes = [], [message for message, voids in sample.mistakes if not voids]
