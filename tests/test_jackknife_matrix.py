@@ -12,6 +12,7 @@ from ivtools.algebra.jackknife import DenseJackknife
 from ivtools.algebra.jackknife_factored import FactoredJackknife
 from ivtools.algebra.solver import Equation
 from ivtools.core.jackknife import jackknife_matrix
+from ivtools.core.validity import NOTICEABLE_BIAS
 from ivtools.reporting.plan import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::ivtools.IVWarning")
@@ -191,9 +192,9 @@ def test_cr2_residuals_of_large_clusters_are_exact_with_leverage_near_one():
 
 @pytest.mark.parametrize("clusters", ["large", "judge by period", "large two-way"])
 def test_the_cr2_form_removes_the_bias_whatever_the_shocks(clusters, limit):
-    """The mean of e′Ae in standard units, for errors that are independent or share shocks."""
+    """The mean of e′Ae in standard units, with cells as small as the report takes this form for."""
     limit(FEW_PAIRS=0)
-    model = courts(900, clusters, cell_size=4, pairs_of_rows=0)
+    model = courts(900, clusters, cell_size=8, pairs_of_rows=0)
     design = model._regression.design
     M, same = design.controls.annihilate(np.eye(900)), design.dependence.pairs.times(np.eye(900))
     judge = sparse.hstack(design.sample.z.parts).toarray()
@@ -203,7 +204,7 @@ def test_the_cr2_form_removes_the_bias_whatever_the_shocks(clusters, limit):
     for form in (False, "cr2"):
         A = M @ (jackknife_matrix(design, form) @ M)
         biases[form] = max(abs(np.vdot(A, S)) / (2 * np.vdot(A @ S, S @ A)) ** 0.5 for S in shocks)
-    assert biases["cr2"] < 0.06 and biases[False] > 0.4
+    assert biases["cr2"] < NOTICEABLE_BIAS / 2 and biases[False] > 2 * NOTICEABLE_BIAS
 
 
 def test_the_report_takes_the_cr2_form_for_large_clusters_and_it_is_near_the_exact_one():

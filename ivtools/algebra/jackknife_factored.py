@@ -16,7 +16,7 @@ from ivtools.algebra.covariances import Covariances, Products, Solved
 from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense, in_use, scale_rows
 from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums
 from ivtools.algebra.operators import Projection, SymmetricOperator
-from ivtools.algebra.pairs import WithinClusterPairs
+from ivtools.algebra.pairs import FITTED, WithinClusterPairs
 from ivtools.algebra.progress import each, progress
 from ivtools.algebra.rows import UniqueRows, combine_codes
 from ivtools.algebra.solver import Equation
@@ -193,47 +193,49 @@ def _around_means(P: Projection, S: Covariances, means: Array, fitted: Array) ->
 
 
 class CR2Jackknife(FactoredJackknife):
-    """The many-controls form for large clusters, with a Θ that needs no list of pairs.
+    """A many-controls form for large clusters, with a Θ that needs no list of pairs.
 
-    With B the entries of P at the pairs and R = (I − H_gg)^(−1/2), Θ = RBR + α(B − diag B). The
-    first term is right for errors of equal variance, and for shocks common to a cluster. The
-    number α makes A orthogonal to B − diag B: so it is right for shocks that follow the
-    instruments within a cluster too, such as one judge's in one district.
+    Let B hold P's entries at the pairs, C those off its diagonal, R = (I − H_gg)^(−1/2) and
+    L = diag(M)^(−1/2). Then Θ = R [B + α(LCL − C)] R. The term RBR is right for errors of equal
+    variance. The number α makes A orthogonal to C, which serves shocks that follow the instruments
+    within a cluster, such as one judge's in one district. A is near zero at the pairs, not zero.
     """
 
     _is_plain = False
 
     def __init__(self, P: Projection, pairs: WithinClusterPairs, controls: Projection) -> None:
         super().__init__(P, pairs, None, False)
-        self._M, self._alpha = controls.annihilate, 0.0
-        self.rescale = partial(pairs.parts[0][1].cr2_residuals, controls, tolerance=1e-4)
-        if pairs.are_rows:
-            return
-        # Off by δ in the trace, the AR statistic is off by about δ/√(2K).
-        spread = self.P.diagonal.sum() ** 0.5
-        first = self._moments(np.random.default_rng(0).choice([-1.0, 1.0], pairs.n))
-        self._alpha = first[0] / first[1] if first[1] > 1e-12 else 0.0
-        ((left, slope), errors), _ = average(
-            self._moments, pairs.n, 32, lambda _: np.array([5 * spread, np.inf])
-        )
-        if slope > 1e-12:
+        self._M, self._alpha = controls.annihilate, 0.5
+        self._R = partial(pairs.parts[0][1].cr2_residuals, controls, tolerance=1e-4)
+        self._L = np.maximum(1 - controls.diagonal[:, None], FITTED) ** -0.5
+        # If A's inner product with C is δ, the AR statistic is off by about δ/√(2K).
+        spread = (2 * P.rank) ** 0.5
+        found, _ = average(self._moments, pairs.n, 32, lambda _: np.array([4 * spread, np.inf]))
+        left, slope = found.values
+        if slope > 1e-9:
             self._alpha += left / slope
-            self.error = float(np.linalg.norm(errors, axis=0)[0] / spread / 2**0.5)
+            self.error = float(np.linalg.norm(found.errors, axis=0)[0] / spread)
 
-    def _off_diagonal(self, columns: Array) -> Array:
+    def _C(self, columns: Array) -> Array:
         return self.pairs.within(self.P, columns) - self.P.diagonal[:, None] * columns
 
+    def _terms(self, columns: Array) -> tuple[Array, Array]:
+        """B and LCL − C, each times RM times the columns."""
+        scaled = self._R(self._M(columns))
+        once, twice = np.hsplit(self._C(np.hstack([scaled, self._L * scaled])), 2)
+        return once + self.P.diagonal[:, None] * scaled, self._L * twice - once
+
     def _correction(self, columns: Array) -> Array:
-        residuals = self._M(columns)
-        first = self.rescale(self.pairs.within(self.P, self.rescale(residuals)))
-        return self._M(first + self._alpha * self._off_diagonal(residuals))
+        first, second = self._terms(columns)
+        return self._M(self._R(first + self._alpha * second))
 
     def _moments(self, signs: Array) -> Array:
-        """Draws of the inner product of A with B − diag B, and of how it falls with α."""
-        z = signs[:, None]
-        left = self.pairs.within(self.P, z) - self._correction(z)
-        slope = self._M(self._off_diagonal(self._M(z)))
-        return self._off_diagonal(z)[:, 0] @ np.hstack([left, slope])
+        """Draws of the inner product of A with C, and of how it falls as α rises."""
+        z, C_z = signs[:, None], self._C(signs[:, None])
+        left = self._R(self._M(C_z))
+        first, second = (np.vdot(left, term) for term in self._terms(z))
+        whole = np.vdot(C_z, C_z + self.P.diagonal[:, None] * z)
+        return np.array([whole - first - self._alpha * second, second])
 
 
 class _Rotated(JackknifeMatrix):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivtools._types import Codes
-from ivtools.algebra.limits import DENSE_IF_ENTANGLED, PAIRS_PER_ROW
+from ivtools.algebra import limits
 from ivtools.algebra.operators import SymmetricOperator
 from ivtools.algebra.rows import indicator
 from ivtools.core.method import ManyControls
@@ -13,6 +13,7 @@ from ivtools.core.regression import Regression
 NOTICEABLE_BIAS = 0.15  # standard units: it takes a one-sided 5% test to 6.7%
 NOTICEABLE_LEVERAGE = 0.075  # of the controls: so large a share of each variance is lost
 CLOSE_CALL = 0.9  # of those two: under clusters, where they are rough, the safer form starts here
+SMALL_CELLS = 0.15  # the leverage of the controls in cells of about seven rows
 FEW_CLUSTERS = 20
 DOMINANT_SHARE = 0.2
 CONCENTRATED = 0.1  # `uneven_leverage` at which a few rows decide the cross-fit variance
@@ -46,7 +47,7 @@ def _cluster_bias(regression: Regression) -> float:
     P, H, common = design.instruments, design.controls, design.root_weights[:, None]
     shares = [abs(lost_variance(regression))]
     for sign, part in pairs.parts:
-        if sign > 0 and (not pairs.two_way or part.count > PAIRS_PER_ROW * pairs.n):
+        if sign > 0 and (not pairs.two_way or part.count > limits.PAIRS_PER_ROW * pairs.n):
             fitted = part.within(P, common)
             # Shocks that the controls all but absorb are lost among the other errors.
             whole = max(float(np.vdot(common, fitted)), 0.05 * P.rank)
@@ -94,9 +95,16 @@ def partialling_matters(regression: Regression) -> bool:
 
 
 def many_controls_form(design: Projections) -> ManyControls:
-    """The many-controls form to use: the exact one, unless large clusters would make it slow."""
+    """The many-controls form to use: the exact one, unless large clusters would make it slow.
+
+    The quick one is less accurate with very small cells, so there it waits for larger clusters.
+    """
     pairs = design.dependence.pairs
-    return True if pairs.are_few or pairs.n <= DENSE_IF_ENTANGLED else "cr2"
+    if pairs.are_few or pairs.n <= limits.DENSE_IF_ENTANGLED:
+        return True
+    P = design.instruments
+    small_cells = P.diagonal @ design.controls.diagonal > SMALL_CELLS * P.rank
+    return True if small_cells and pairs.count <= limits.ROTATED_PAIRS else "cr2"
 
 
 def suited_form(regression: Regression) -> ManyControls:
