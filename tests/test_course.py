@@ -10,10 +10,9 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 
 from ivtools import course
 from ivtools.cli import main
-from ivtools.course.cells import is_prose, tagged, without_prose
-from ivtools.course.contents import lessons
+from ivtools.course.lessons import is_prose, lessons, tagged, without_prose
 from ivtools.course.material import HOME
-from tools import pages, site_lessons, slides
+from tools import pages, website
 
 PATHS = lessons(HOME / "notebooks")
 
@@ -129,17 +128,17 @@ def test_no_lesson_shows_a_computed_paragraph_as_code(path):
 
 
 def test_equations_part_only_outside_groups():
-    assert site_lessons.side_by_side(r"a = \{1\}, \qquad b \rightarrow 2") == [
+    assert website.side_by_side(r"a = \{1\}, \qquad b \rightarrow 2") == [
         r"a = \{1\},",
         r"b \rightarrow 2",
     ]
     for tex in (r"\left(a \quad b\right)", r"\begin{cases} a \quad b \end{cases}", r"{a \quad b}"):
-        assert site_lessons.side_by_side(tex) == [tex]
+        assert website.side_by_side(tex) == [tex]
 
 
 def test_pages_and_decks_fetch_nothing():
     notebook = nbformat.read(PATHS[3], 4)
-    for html in (pages.page(notebook, "A lesson", ".."), slides.deck(notebook)):
+    for html in (pages.page(notebook, "A lesson", ".."), pages.deck(notebook)):
         assert "MathJax" in html
         assert not re.search(r"<(script|link|img)[^>]*(src|href)=\"(?!data:)", html)
 
@@ -158,7 +157,7 @@ def test_a_deck_takes_results_and_figures_and_leaves_the_rest():
         new_markdown_cell("- Answer", metadata={"tags": ["solution"]}),
         new_markdown_cell("## References\n\n- Bekker"),
     ]
-    html = slides.deck(new_notebook(cells=cells))
+    html = pages.deck(new_notebook(cells=cells))
     shown = html[html.index("<section>") : html.index("</section>\n</div>")]
     for words in ("The question?", "By Lim et al. It is", "where b.", "It grows", "AAAA", "Chosen"):
         assert words in shown

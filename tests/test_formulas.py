@@ -9,7 +9,7 @@ import pytest
 
 from ivtools import IVWarning, Model
 from ivtools.cli import main
-from ivtools.inputs.named import covariate_table
+from ivtools.inputs.formula import covariate_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped:ivtools.errors.IVWarning")
 N = 300

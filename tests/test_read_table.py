@@ -17,7 +17,8 @@ import pyarrow
 import pytest
 
 from ivtools.errors import IVWarning
-from ivtools.files import delimited, read_table, untyped
+from ivtools.files import delimited, read_table
+from ivtools.files import grid as untyped
 
 FILES = Path(__file__).parent / "files"
 CLEAN = pd.DataFrame(

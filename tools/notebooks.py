@@ -18,11 +18,9 @@ ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))  # this checkout's code, whichever ivtools is installed
 
 from ivtools import course, datasets
-from ivtools.course.cells import is_prose, tagged
-from ivtools.course.contents import THEORY, lessons
+from ivtools.course.lessons import THEORY, is_prose, lessons, tagged
 from ivtools.errors import suggest
-from tools.pages import page
-from tools.slides import deck
+from tools.pages import deck, page
 
 NOTEBOOKS = ROOT / "notebooks"
 KERNEL = {"display_name": "Python 3", "language": "python", "name": "python3"}

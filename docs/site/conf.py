@@ -7,9 +7,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT))
 
-from ivtools.course.contents import THEORY, lessons
+from ivtools.course.lessons import THEORY, lessons
 from tools.pages import MATHJAX
-from tools.site_reference import sections
+from tools.website import sections
 
 project = html_title = "ivtools"
 extensions = [
@@ -18,11 +18,16 @@ extensions = [
     "sphinx.ext.mathjax",
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
-    "tools.site_lessons",
-    "tools.site_reference",
+    "tools.website",
 ]
 root_doc = "README"
-include_patterns = ["*.md", "data/*.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
+include_patterns = [
+    "*.md",
+    "data/*.md",
+    "docs/*.md",
+    "docs/reference/*.rst",
+    "notebooks/??_*.ipynb",
+]
 default_role = "code"
 smartquotes = False
 

@@ -1,11 +1,13 @@
 """The papers' data sets, downloaded on first use and cached, and two simulated ones."""
 
-from ivtools.datasets.movies import (
+from ivtools.datasets.papers import (
+    angrist_krueger,
+    bail_judges,
     gilchrist_sands,
     gilchrist_sands_first_stage,
     gilchrist_sands_instruments,
+    patent_examiners,
 )
-from ivtools.datasets.r_archives import angrist_krueger, bail_judges, patent_examiners
 from ivtools.datasets.simulated import simulated_census, simulated_judges
 from ivtools.datasets.store import DataUnavailable, cache_folder
 

@@ -9,17 +9,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivtools.files import archives, binary, delimited, formats, r_frames, workbooks
+from ivtools.files import delimited, formats, r_data, typed, workbooks
 from ivtools.files.options import Names, Options
 
 _READERS: dict[str, Callable[[Path, Options], pd.DataFrame]] = {
     "text": delimited.read,
     "Excel": workbooks.read,
-    "R": r_frames.read,
-    "Stata": binary.read_stata,
-    "Parquet": binary.read_parquet,
-    "Feather": binary.read_feather,
-    **{kind: partial(binary.read_with_readstat, kind=kind) for kind in binary.READSTAT},
+    "R": r_data.read,
+    "Stata": typed.read_stata,
+    "Parquet": typed.read_parquet,
+    "Feather": typed.read_feather,
+    **{kind: partial(typed.read_with_readstat, kind=kind) for kind in typed.READSTAT},
 }
 _MOST_LAYERS = 4  # a gzipped file in a .tar.gz has three
 
@@ -129,8 +129,8 @@ def _read(path: Path, options: Options) -> pd.DataFrame:
     with contextlib.ExitStack() as cleanup:
         for _ in range(_MOST_LAYERS + 1):
             kind = formats.identify(path)
-            if kind not in archives.KINDS:
+            if kind not in formats.ARCHIVES:
                 return _READERS[kind](path, options)
             folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-            path = archives.unpack(path, kind, folder, options)
+            path = formats.unpack(path, kind, folder, options)
     raise formats.unsupported("the archives are nested too deeply")

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from ivtools.errors import warn
-from ivtools.files import grid, regular, untyped
+from ivtools.files import grid, regular
 from ivtools.files.formats import READABLE, unsupported
 from ivtools.files.options import Options
 
@@ -46,7 +46,7 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         if len(first) == len(names) + 1 and head[1].startswith('"'):
             text = f'""{sep}{text}'  # write.table gives the row names no heading
     table = _at_once(text, sep, by_r, options) or grid.tabulate(_rows(text, sep, by_r), options)
-    return untyped.convert(table, options, point_is_usual=sep in ", ")
+    return grid.convert(table, options, point_is_usual=sep in ", ")
 
 
 def _with_plain_line_ends(text: str) -> str:

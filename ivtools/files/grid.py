@@ -1,10 +1,12 @@
-"""Find the table among the rows of a text file or worksheet."""
+"""Find the table among the rows of a text file or worksheet, and give each column a type."""
 
+import functools
 import itertools
 import re
 import statistics
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +15,17 @@ import pyarrow
 from pyarrow import compute
 
 from ivtools.files import cells
+from ivtools.files.cells import (
+    Column,
+    decimal_mark,
+    in_one_piece,
+    is_in,
+    matches,
+    settles_mark,
+    warn_of_doubtful_labels,
+)
 from ivtools.files.options import Options, tidy
-from ivtools.files.strings import in_one_piece
+from ivtools.files.plain import PlainNumbers, plain_numbers
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 SAMPLE = 100  # rows from which the layout is judged
@@ -137,3 +148,74 @@ def _refuse_totals(columns: list[pyarrow.Array], numbers: np.ndarray) -> None:
                 f"others. Leave it out with footer={len(numbers) - place}, or keep it with "
                 "footer=0."
             )
+
+
+def convert(table: TextTable, options: Options, *, point_is_usual: bool) -> pd.DataFrame:
+    """The wanted columns, indexed by row number."""
+
+    @functools.cache
+    def examine(place: int) -> Column:
+        return Column(table.names[place], table.columns[place], table.rows, options)
+
+    def gaps(labels: Column) -> Iterator[str]:
+        """Those of the labels that mark missing numbers, in any column, read or not."""
+        for place, text in enumerate(table.columns):
+            if is_in(compute.utf8_trim_whitespace(text), labels.gaps).any():
+                column = examine(place)
+                yield from column.gaps if column.is_numeric else ()
+
+    def first_look(place: int) -> PlainNumbers | Column:
+        is_labels = table.names[place] in options.categorical
+        return (None if is_labels else plain_numbers(table.columns[place])) or examine(place)
+
+    with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:  # Arrow lets other threads run
+        looks = dict(zip(table.wanted, pool.map(first_look, table.wanted), strict=True))
+    plain = {place: found for place, found in looks.items() if isinstance(found, PlainNumbers)}
+    others = [found for found in looks.values() if isinstance(found, Column)]
+    mark = _evident_mark(table, plain, others, options.decimal, point_is_usual)
+    if mark is None:
+        plain = {}
+        numeric = [column for column in map(examine, table.wanted) if column.is_numeric]
+        mark = options.decimal or decimal_mark(numeric, point_is_usual)
+
+    result = {}
+    values: np.ndarray | pd.Series | None
+    for place in table.wanted:
+        name = table.names[place]
+        if place in plain:
+            values = plain[place].values
+        elif (column := examine(place)).is_numeric:
+            values = column.numbers(mark)
+        elif name in options.categorical:
+            values = column.labels().astype("category")
+        elif (values := column.truth_values()) is None:
+            values = column.labels()
+            warn_of_doubtful_labels(column, gaps(column))
+        if options.missing:
+            values = options.without_missing_codes(pd.Series(values, index=table.rows))
+        result[name] = values
+    # pandas warns when a column is added to a frame held in over a hundred pieces.
+    return pd.DataFrame(result, index=table.rows, copy=len(result) > 50)
+
+
+def _evident_mark(
+    table: TextTable,
+    plain: dict[int, PlainNumbers],
+    others: list[Column],
+    given: str | None,
+    point_is_usual: bool,
+) -> str | None:
+    """The decimal mark, if it is the only one among the numbers and cannot set off thousands."""
+    marks = {found.mark for found in plain.values()} - {""}
+    for column in others:
+        if column.is_numeric:
+            numbers = column.digits.filter(column.present)
+            marks |= {mark for mark in ".," if matches(numbers, f".*[{mark}].*").any()}
+    if given or not marks:
+        return (given or ".") if marks <= {given} else None
+    if len(marks) > 1:
+        return None
+    (mark,) = marks
+    starts = (table.columns[place][:SAMPLE] for place in plain)
+    is_settled = (point_is_usual and mark == ".") or any(settles_mark(s, mark) for s in starts)
+    return mark if is_settled else None

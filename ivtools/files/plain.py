@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow
 from pyarrow import compute
 
+from ivtools.files.cells import content, is_in
 from ivtools.files.options import exceeds_floats
-from ivtools.files.strings import content, is_in
 
 _USUAL_GAPS = ["", ".", "NA", "NaN", "nan", "#N/A", "N/A", "NULL"]
 _NUMERALS = b"0123456789.,+-eE"

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow
 from pyarrow import compute, csv
 
-from ivtools.files.strings import in_one_piece, is_in
+from ivtools.files.cells import in_one_piece, is_in
 
 _QUOTE, _RETURN, _NEWLINE = b'"\r\n'
 

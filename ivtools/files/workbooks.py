@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ivtools.files import cells, grid, untyped
+from ivtools.files import cells, grid
 from ivtools.files.formats import parsing
 from ivtools.files.options import Options
 
@@ -42,4 +42,4 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", options.decimal or ".")
 
     rows = ((number, [spell(value) for value in row]) for number, row in enumerate(values, 1))
-    return untyped.convert(grid.tabulate(rows, options), options, point_is_usual=False)
+    return grid.convert(grid.tabulate(rows, options), options, point_is_usual=False)

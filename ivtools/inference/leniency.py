@@ -16,8 +16,7 @@ from ivtools.errors import check_choice, check_level, warn
 from ivtools.estimators.constructed import constructed_fits
 from ivtools.estimators.trimming import trimmed
 from ivtools.inference.two_step import cutoff
-from ivtools.inputs.bins import binned
-from ivtools.inputs.covariates import covariates_of
+from ivtools.inputs.covariates import binned, covariates_of
 from ivtools.results.leniency import Balance, Compliers, Monotonicity
 
 Among = Literal["all", "treated", "untreated"]

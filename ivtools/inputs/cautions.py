@@ -11,7 +11,7 @@ import pandas as pd
 
 from ivtools._types import Codes
 from ivtools.errors import warn
-from ivtools.inputs.evaluation import is_grouped
+from ivtools.inputs.expressions import is_grouped
 from ivtools.inputs.variables import Factor, Term, Variables, label
 
 _STEPS = {"shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill"}

@@ -11,7 +11,7 @@ from formulaic.transforms.contrasts import Contrasts, encode_contrasts
 from ivtools.algebra.limits import require_memory
 from ivtools.errors import warn
 from ivtools.inputs.columns import Columns, as_codes, as_numbers, dummies, interact
-from ivtools.inputs.gaps import kind_of, missing, spread, tidy
+from ivtools.inputs.operations import kind_of, missing, spread, tidy
 
 
 def _series(values: Any) -> pd.Series:

@@ -12,9 +12,8 @@ from functools import reduce
 import numpy as np
 
 from ivtools.errors import warn
-from ivtools.inputs.dialects import Node
 from ivtools.inputs.expressions import possible_columns
-from ivtools.inputs.tokens import Tokens, spell, split
+from ivtools.inputs.syntax import Node, Tokens, spell, split
 from ivtools.inputs.variables import Factor, Term, Variables
 
 INTERCEPT: Term = ()

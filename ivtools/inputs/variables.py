@@ -22,10 +22,9 @@ from ivtools.inputs.columns import (
     from_polars,
     interact,
 )
-from ivtools.inputs.evaluation import evaluate
-from ivtools.inputs.expressions import Expression, UnknownColumn, read_expression
-from ivtools.inputs.gaps import kind_of, tidy
-from ivtools.inputs.tokens import Tokens, spell, tokenize
+from ivtools.inputs.expressions import Expression, UnknownColumn, evaluate, read_expression
+from ivtools.inputs.operations import kind_of, tidy
+from ivtools.inputs.syntax import Tokens, spell, tokenize
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import pandas as pd
 from tqdm import tqdm
 
 from ivtools.errors import check_flag, check_whole, warn
+from ivtools.simulation.chunks import work_through
 from ivtools.simulation.job import CallSpecs, Design, make_job
 from ivtools.simulation.store import combine, resume, save
-from ivtools.simulation.workers import work_through
 
 
 def run(

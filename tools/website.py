@@ -1,21 +1,81 @@
-"""A Sphinx extension that writes a page for each method and public name, from its docstring."""
+"""The site's Sphinx extension: each notebook as a lesson, and a page for each public name."""
 
 import inspect
 import re
 import shutil
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from pkgutil import resolve_name
 from textwrap import indent
 from typing import NamedTuple
 
+import nbformat
+from docutils import nodes
+from nbformat.v4 import new_markdown_cell
 from sphinx.ext.napoleon import Config, NumpyDocstring
 
 from ivtools import manual, methods
+from ivtools.course.lessons import is_prose, tagged, without_prose
 from ivtools.results.style import label
 
+_TEX_TOKENS = re.compile(r"\\q?quad\b|\\(?:begin|end|left|right)\b|\\.|[{}]")
 # Outside autodoc, Sphinx would print its "param" and "type" fields as they are.
 PLAIN_FIELDS = Config(napoleon_use_param=False, napoleon_use_rtype=False)
+
+
+def as_lesson(app, name, source):
+    if not name.startswith("notebooks/"):
+        return
+    notebook = nbformat.reads(source[0], 4)
+    title, _, opening = notebook.cells[0].source.partition("\n")
+    download = f"{{download}}`Download this lesson as a notebook </{name}.ipynb>`"
+    notebook.cells[0].source = f"{title}\n\n{download}\n{opening}"
+    cells = []
+    for is_solution, run in groupby(notebook.cells, lambda cell: tagged(cell, "solution")):
+        shown = [_for_reading(cell) for cell in run]
+        if is_solution:
+            start = new_markdown_cell('<details class="solution"><summary>Solution</summary>')
+            shown[0].source = shown[0].source.removeprefix("*Solution.* ")
+            shown = [start, *shown, new_markdown_cell("</details>")]
+        cells += shown
+    notebook.cells = cells
+    source[0] = nbformat.writes(notebook)
+
+
+def _for_reading(cell):
+    if is_prose(cell):
+        cell.metadata = {"tags": ["remove-input"]}
+    elif cell.cell_type == "code":
+        cell.source = without_prose(cell.source)
+        if tagged(cell, "setup") or "course.start(" in cell.source:
+            cell.metadata = {"tags": ["hide-input"]}
+    return cell
+
+
+def let_equations_wrap(app, doctree):
+    """Set equations that stand side by side as separate ones, which a narrow screen can stack."""
+    for equation in list(doctree.findall(nodes.math_block)):
+        parts = side_by_side(equation.astext())
+        if len(parts) > 1 and not equation.get("label"):
+            blocks = [nodes.math_block(tex, tex, **equation.attributes) for tex in parts]
+            equation.replace_self(nodes.container("", *blocks, classes=["equations"]))
+
+
+def side_by_side(tex):
+    r"""The parts of a formula between each `\quad` or `\qquad` that stands in no group."""
+    parts, depth, start = [], 0, 0
+    for token in _TEX_TOKENS.finditer(tex):
+        if token[0] in ("{", r"\begin", r"\left"):
+            depth += 1
+        elif token[0] in ("}", r"\end", r"\right"):
+            depth -= 1
+        elif token[0] == "\\\\" and depth == 0:
+            return [tex]  # the author has chosen the lines
+        elif token[0].endswith("quad") and depth == 0:
+            parts.append(tex[start : token.start()])
+            start = token.end()
+    return [part.strip() for part in (*parts, tex[start:]) if part.strip()]
 
 
 class Page(NamedTuple):
@@ -132,5 +192,7 @@ def plain_docstring(app, what, name, thing, options, lines):
 
 
 def setup(app):
+    app.connect("source-read", as_lesson)
+    app.connect("doctree-read", let_equations_wrap)
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-process-docstring", plain_docstring, priority=400)  # before napoleon

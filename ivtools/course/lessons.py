@@ -1,20 +1,82 @@
-"""Writes a copy of the course that stands on its own: lessons, manual and tables."""
+"""The lessons: their order, what their cells are for, and a copy that stands on its own."""
 
+import ast
 import json
 import posixpath
 import re
+from collections.abc import Mapping
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from ivtools.course.cells import tagged
-from ivtools.course.contents import lessons
 from ivtools.course.material import HOME
 
+THEORY = ("18", "01", "02", "03", "04", "05", "06", "07", "19")
+"""The numbers of the theory lessons. File names never change, so the numbers are not the order."""
+Cell = Mapping[str, Any]
 _CODE_OR_LINK = re.compile(
     r"`[^`\n]*`|\[([^\[\]]*)\]\((\.\./[\w./-]*|[\w/-]+\.(?:ipynb|md|png))(#[^)\s]*)?\)"
 )
 _COPIED = ("docs/*.md", "docs/*.png", "docs/figures/*", "data/*.md", "data/*/*")
+
+
+def lessons(folder: Path) -> list[Path]:
+    """The notebooks of a folder: the first, then the theory, and then the rest by number."""
+    place = {number: position for position, number in enumerate(("00", *THEORY))}
+    paths = sorted(folder.glob("*.ipynb"))
+    return sorted(paths, key=lambda path: place.get(path.name[:2], len(place)))
+
+
+def tagged(cell: Cell, *tags: str) -> bool:
+    """Whether a cell has any of these tags."""
+    return any(tag in cell["metadata"].get("tags", []) for tag in tags)
+
+
+def is_prose(cell: Cell) -> bool:
+    """Whether a code cell only writes sentences, so that readers need only its output."""
+    is_code = cell["cell_type"] == "code" and bool(cell["source"])
+    return is_code and (tagged(cell, "prose") or not without_prose(cell["source"]))
+
+
+def without_prose(code: str) -> str:
+    """The code less its statements that only call `say` or word its `verdict`."""
+    try:
+        statements = ast.parse(code).body
+    except SyntaxError:  # IPython's own syntax, such as `model.fit?`
+        return code
+    lines = dict(enumerate(code.split("\n"), 1))
+    _drop_prose(statements, lines)
+    return "\n".join(lines.values()).strip("\n")
+
+
+def _drop_prose(block: list[ast.stmt], lines: dict[int, str], header: int = 0) -> None:
+    """A line shared with other code stays, and a branch left empty gets `...`."""
+    code = [statement for statement in block if not _only_says(statement)]
+    kept = {header, *(number for statement in code for number in _lines(statement))}
+    if header and block and not code and block[0].lineno != header:
+        lines[block[0].lineno] = " " * block[0].col_offset + "...  # a remark for the reader"
+        kept.add(block[0].lineno)
+    for number in {number for statement in block for number in _lines(statement)} - kept:
+        lines.pop(number, None)
+    for statement in code:
+        for part in (statement, *getattr(statement, "handlers", [])):
+            for branch in ("body", "orelse"):
+                _drop_prose(getattr(part, branch, []), lines, part.lineno)
+
+
+def _lines(statement: ast.stmt) -> range:
+    return range(statement.lineno, (statement.end_lineno or statement.lineno) + 1)
+
+
+def _only_says(statement: ast.stmt) -> bool:
+    match statement:
+        case ast.Expr(ast.Call(function)):
+            return ast.unparse(function) in ("say", "course.say")
+        case ast.Assign([ast.Name("verdict")]) | ast.AugAssign(ast.Name("verdict")):
+            return True
+        case ast.If(body=body, orelse=others) | ast.For(body=body, orelse=others):
+            return all(map(_only_says, body + others))
+    return False
 
 
 def write(folder: str | Path, *, handouts: bool = False, overwrite: bool = False) -> list[Path]:
