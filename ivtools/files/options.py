@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ivtools.errors import check_choice
+from ivtools.errors import check_choice, warn
 
 Names = str | Iterable[str]
 
@@ -30,6 +30,29 @@ def without(values: pd.Series, codes: Collection) -> pd.Series:
         return values
     is_long = values.dtype.kind in "iu" and exceeds_floats(values)
     return (values.convert_dtypes() if is_long else values).mask(found)
+
+
+@dataclass
+class Decoder:
+    """Reads the strings of a binary file, and remembers the first whose encoding it guessed."""
+
+    encoding: str | None
+    guessed: str = ""
+
+    def __call__(self, content: bytes, marked: str | None = None) -> str:
+        try:
+            return content.decode(marked or self.encoding or "utf-8")
+        except UnicodeDecodeError:
+            text = content.decode("cp1252", errors="replace")
+            self.guessed = self.guessed or text[:40]
+            return text
+
+    def warn_of_guesses(self) -> None:
+        if self.guessed:
+            warn(
+                f"Some text does not record its encoding, and was read as {self.guessed!r}. "
+                "Confirm this with encoding='cp1252', or name another code page."
+            )
 
 
 def _listed(names: object) -> list[str]:

@@ -21,7 +21,7 @@ import pandas as pd
 
 from ivtools.errors import warn
 from ivtools.files.formats import R_SIGNATURE, parsing
-from ivtools.files.options import Options, tidy
+from ivtools.files.options import Decoder, Options, tidy
 from ivtools.files.typed import Variable, distinct_names, settle
 
 _ODD_SHAPES = (AttributeError, LookupError, RecursionError, TypeError, ValueError)
@@ -267,11 +267,7 @@ def unserialize(content: bytes, encoding: str | None) -> RObject:
         found = reader.item()
     finally:
         sys.setrecursionlimit(limit)
-    if reader.guessed:
-        warn(
-            f"Some text does not record its encoding, and was read as {reader.guessed!r}. "
-            "Confirm this with encoding='cp1252', or name another code page."
-        )
+    reader.decode.warn_of_guesses()
     return found
 
 
@@ -285,15 +281,14 @@ class _Reader:
         self.stream = io.BytesIO(content)
         self.stream.seek(start.end())
         self.references: list[Any] = []
-        self.guessed = ""
         version, _, _ = self.numbers("i4", 3)
         native = self.raw_string(self.integer()).decode() if version == 3 else "utf-8"
         try:
-            self.encoding = codecs.lookup(encoding or native).name
+            encoding = codecs.lookup(encoding or native).name
         except LookupError:
-            self.encoding = "utf-8"
-        if self.encoding == "ascii":  # R's C locale passes any bytes through
-            self.encoding = "utf-8"
+            encoding = None
+        # R's C locale passes any bytes through.
+        self.decode = Decoder(None if encoding == "ascii" else encoding)
 
     def take(self, count: int) -> bytes:
         content = self.stream.read(count)
@@ -329,12 +324,7 @@ class _Reader:
             return None
         content = self.raw_string(count)
         marked = "cp1252" if flags & _LATIN_1 else "utf-8" if flags & _UTF_8 else None
-        try:
-            return content.decode(marked or self.encoding)
-        except UnicodeDecodeError:
-            text = content.decode("cp1252", errors="replace")
-            self.guessed = self.guessed or text[:40]
-            return text
+        return self.decode(content, marked)
 
     def item(self, flags: int | None = None) -> Any:
         flags = self.integer() if flags is None else flags

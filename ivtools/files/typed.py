@@ -1,5 +1,6 @@
 """Files that record each column's type: Stata, Arrow, SPSS and SAS, and the rules for all."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable
@@ -14,7 +15,8 @@ from ivtools.errors import warn
 from ivtools.files import cells
 from ivtools.files.cells import warn_of_doubtful_labels
 from ivtools.files.formats import parsing
-from ivtools.files.options import Options, exceeds_floats, tidy, without
+from ivtools.files.options import Decoder, Options, exceeds_floats, tidy, without
+from ivtools.inputs.columns import as_pandas
 
 READSTAT = {
     "SPSS": "read_sav",
@@ -43,7 +45,30 @@ def read_stata(path: Path, options: Options) -> pd.DataFrame:
         # pandas has no public way to say which set of labels a variable uses.
         used = zip(frame.columns, file._lbllist, strict=True)
     labels = {name: label_sets[key] for name, key in used if key in label_sets}
+    with path.open("rb") as start:
+        is_unicode = re.search(rb"<release>1(1[89]|[2-9])", start.read(64))
+    if not is_unicode:
+        frame, labels = _in_code_page(frame, labels, options)
     return settle(_variables(frame, labels), options)
+
+
+def _in_code_page(
+    frame: pd.DataFrame, labels: dict[str, Labels], options: Options
+) -> tuple[pd.DataFrame, dict[str, Labels]]:
+    """Stata 13 and older do not record their code page, and pandas takes it for Latin-1."""
+    decode = Decoder(options.encoding)
+
+    def recode(text: str) -> str:
+        return text if text.isascii() else decode(text.encode("latin-1"))
+
+    names, recoded = {name: recode(name) for name in frame}, {}
+    for name in frame:
+        if options.columns is None or tidy(names[name]) in options.columns:
+            recoded[names[name]] = {code: recode(x) for code, x in labels.get(name, {}).items()}
+            if frame[name].dtype.kind == "O":
+                frame[name] = frame[name].map({x: recode(x) for x in frame[name].unique()})
+    decode.warn_of_guesses()
+    return frame.rename(columns=names), recoded
 
 
 def read_parquet(path: Path, options: Options) -> pd.DataFrame:
@@ -102,31 +127,15 @@ def _wanted(names: list[str], options: Options) -> list[str] | None:
 
 
 def _from_arrow(table: pyarrow.Table, options: Options) -> pd.DataFrame:
-    try:
-        frame = table.to_pandas()
-    except (pyarrow.ArrowException, TypeError, ValueError):  # a type that pandas cannot rebuild
-        columns = zip(table.column_names, table.columns, strict=True)
-        variables = [Variable(tidy(name), _as_series(column)) for name, column in columns]
-    else:
-        named = [name for name in frame.index.names if name is not None and name not in frame]
-        variables = _variables(frame.reset_index(named) if named else frame, {})
-    stored = dict(zip(map(tidy, table.column_names), table.columns, strict=True))
-    for variable in variables:
-        column, values = stored.get(variable.name), variable.values
-        if column is None or values is None or values.dtype.kind != "f":
-            continue
-        # One null makes pandas turn whole numbers into floats, which merges long identifiers.
-        if pyarrow.types.is_integer(column.type) and exceeds_floats(values):
-            dtype = "UInt64" if column.type == pyarrow.uint64() else "Int64"
-            variable.values = pd.Series(pd.array(column.to_pylist(), dtype=dtype))
-    return settle(variables, options)
-
-
-def _as_series(column: pyarrow.ChunkedArray) -> pd.Series | None:
-    try:
-        return column.to_pandas()
-    except (pyarrow.ArrowException, TypeError, ValueError):
-        return None
+    frame = as_pandas(table, date_as_object=True)
+    named = [name for name in frame.index.names if name is not None and name not in frame]
+    frame = as_pandas(frame.reset_index(named), date_as_object=True) if named else frame
+    # Parquet keeps only categories of text, but pandas notes the others.
+    for noted in (table.schema.pandas_metadata or {}).get("columns", []):
+        name = noted["name"]
+        if noted["pandas_type"] == "categorical" and list(frame).count(name) == 1:
+            frame[name] = pd.Categorical(frame[name], ordered=noted["metadata"]["ordered"])
+    return settle(_variables(frame, {}), options)
 
 
 def _variables(frame: pd.DataFrame, labels: dict[str, Labels]) -> list[Variable]:

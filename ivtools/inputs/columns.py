@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow
 from pandas.api import types
 from scipy import sparse
 
@@ -58,10 +59,61 @@ class Columns:
         return np.hstack([self.dense, self.sparse.toarray()])
 
 
-def from_polars(data: Any) -> Any:
-    if type(data).__module__.partition(".")[0] != "polars":
-        return data
-    return (data.collect() if hasattr(data, "collect") else data).to_pandas()
+def as_pandas(data: Any, date_as_object: bool = False) -> Any:
+    """Data from Polars or Arrow, or held by pandas in Arrow's types, in pandas' own types.
+
+    Everything else here can then rely on those. Any other value is returned as it is.
+    """
+    if type(data).__module__.partition(".")[0] == "polars":
+        if hasattr(data, "to_frame"):
+            return as_pandas(data.to_frame()).iloc[:, 0].rename(data.name or None)
+        data = data.lazy().collect().to_arrow()
+    if isinstance(data, pyarrow.Table | pyarrow.RecordBatch):
+        # Polars sorts its Categorical by alphabet, and stores the labels as it met them.
+        unsorted = [each.name for each in data.schema if "_PL_CATEGORICAL" in str(each.metadata)]
+        data = as_pandas(data.to_pandas(types_mapper=pd.ArrowDtype), date_as_object)
+        for name in set(unsorted).intersection(data.select_dtypes("category")):
+            data[name] = data[name].cat.reorder_categories(sorted(data[name].cat.categories))
+    elif isinstance(data, pd.DataFrame):
+        backed = [k for k, dtype in enumerate(data.dtypes) if isinstance(dtype, pd.ArrowDtype)]
+        data = data.copy(deep=False) if backed else data
+        for place in backed:
+            data.isetitem(place, as_pandas(data.iloc[:, place], date_as_object))
+    elif isinstance(data, list | tuple) and data and np.ndim(data[0]):
+        data = [as_pandas(each) for each in data]
+    elif isinstance(data, pyarrow.Array | pyarrow.ChunkedArray):
+        data = _from_arrow(data, date_as_object).array
+    elif isinstance(getattr(data, "dtype", None), pd.ArrowDtype):
+        values = _from_arrow(pd.array(data).__arrow_array__(), date_as_object)
+        is_series = isinstance(data, pd.Series)
+        data = values.set_axis(data.index).rename(data.name) if is_series else values.array
+    return data
+
+
+from_polars = as_pandas
+
+
+def _from_arrow(column: Any, date_as_object: bool) -> pd.Series:
+    kind = column.type
+    if pyarrow.types.is_dictionary(kind):
+        # Each chunk has a dictionary of its own, which may hold a gap or repeat a label.
+        chunks = getattr(column, "chunks", [column]) or [pyarrow.array([], kind)]
+        every = pyarrow.chunked_array([chunk.dictionary for chunk in chunks])
+        places, levels = pd.factorize(_from_arrow(every, date_as_object))
+        own = np.split(places, np.cumsum([len(chunk.dictionary) for chunk in chunks]))
+        codes = [
+            np.append(known, -1)[chunk.indices.cast("int64").fill_null(-1).to_numpy()]
+            for chunk, known in zip(chunks, own, strict=False)
+        ]
+        return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, kind.ordered))
+    if column.null_count and (pyarrow.types.is_integer(kind) or pyarrow.types.is_boolean(kind)):
+        # As floats, long identifiers would merge.
+        name = str(kind).capitalize().replace("Uint", "UInt").replace("Bool", "boolean")
+        return pd.Series(types.pandas_dtype(name).__from_arrow__(column))
+    try:
+        return column.to_pandas(date_as_object=date_as_object)
+    except (pyarrow.ArrowException, TypeError, ValueError):  # a type that pandas does not have
+        return pd.Series(pd.arrays.ArrowExtensionArray(column))
 
 
 def as_numbers(series: pd.Series) -> Array | None:
@@ -80,14 +132,20 @@ def as_numbers(series: pd.Series) -> Array | None:
 
 def as_codes(series: pd.Series) -> tuple[Codes, pd.Index]:
     """A code for each label that occurs, −1 where it is missing, and the labels."""
+    if series.dtype.kind == "f" and not isinstance(series.dtype, np.dtype):
+        series = pd.Series(as_numbers(series))  # a nullable type tells NaN from missing
     try:
         codes, levels = pd.factorize(series, sort=True)
     except (TypeError, NotImplementedError):
         _refuse_containers(series)
         codes, levels = pd.factorize(series)  # labels of mixed types have no order
-    if types.is_float_dtype(levels.dtype) and np.isinf(levels).any():
-        raise ValueError(f"{series.name!r} holds an infinite value.")
     return codes.astype(np.intp, copy=False), levels
+
+
+def flaws(codes: Codes, levels: pd.Index) -> Array:
+    """One for each row, but NaN where its label is missing and ∞ where that is infinite."""
+    infinite = [level in (np.inf, -np.inf) for level in levels.tolist()]
+    return np.append(np.where(infinite, np.inf, 1), np.nan)[codes]
 
 
 def _refuse_containers(series: pd.Series) -> None:
@@ -98,7 +156,7 @@ def _refuse_containers(series: pd.Series) -> None:
 def dummies(series: pd.Series) -> Columns:
     """A sparse column for every label that occurs."""
     codes, levels = as_codes(series)
-    matrix = indicator(np.maximum(codes, 0), np.where(codes < 0, np.nan, 1))
+    matrix = indicator(np.maximum(codes, 0), flaws(codes, levels))
     return Columns.of(matrix, [f"{series.name}[{level}]" for level in levels.tolist() or [""]])
 
 
@@ -210,6 +268,8 @@ def as_series(values: Any, name: str) -> list[pd.Series]:
     """The variables in a table, a matrix or a vector, each with a name."""
     if isinstance(values, pd.DataFrame):
         return [column for _, column in values.items()]
+    if isinstance(values, pd.MultiIndex):
+        return as_series(as_pandas(values.to_frame(allow_duplicates=True)), name)
     if isinstance(values, pd.Series):
         return [values.rename(name) if values.name is None else values]
     if is_list_of_variables(values):

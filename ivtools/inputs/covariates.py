@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivtools._types import Array
 from ivtools.errors import check_whole
-from ivtools.inputs.columns import as_columns, from_polars
+from ivtools.inputs.columns import as_columns, as_pandas
 from ivtools.inputs.sample import Sample, check_rows
 
 
@@ -41,7 +41,7 @@ def covariates_of(sample: Sample, given: Any, data: Any) -> pd.DataFrame:
 
 
 def _given_table(sample: Sample, given: Any) -> pd.DataFrame:
-    given = from_polars(given)
+    given = as_pandas(given)
     given = pd.DataFrame(given) if isinstance(given, dict) else given
     columns = as_columns(given, "covariate")
     for each in given if isinstance(given, list | tuple) else [given]:

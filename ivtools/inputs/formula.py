@@ -5,16 +5,21 @@ user's own columns (`expressions`). Categories get all their dummies unless thei
 the span is the same, and ranks are found numerically.
 """
 
+import ast
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
+from ivtools._types import Codes
+from ivtools.algebra.memory import require_memory
 from ivtools.inputs.cautions import sources, warn_of_endogenous_terms, warn_of_lags_across_units
 from ivtools.inputs.columns import Columns
 from ivtools.inputs.expressions import possible_columns
-from ivtools.inputs.sample import Sample, build_sample
+from ivtools.inputs.sample import Sample, build_sample, check_instruments
 from ivtools.inputs.syntax import Node, Token, Tokens, parse_formula, parse_sum, tokenize
 from ivtools.inputs.terms import INTERCEPT, as_category, expand, expand_labels, expand_outcome
 from ivtools.inputs.variables import Factor, Term, Variables, label, product_columns
@@ -46,11 +51,11 @@ def sample_from_formula(
     _refuse_two_roles(y, x, z, controls + effects)
 
     dummies = [tuple(as_category(factor, variables) for factor in term) for term in effects]
-    endogenous = _Endogenous(variables, x, controls + dummies, z, intercept or bool(effects))
-    time = resolve_variable(time, variables)
+    time = resolve_variable(time, variables, is_time=True)
+    coded = any(variables.columns(factor).sparse is not None for term in x for factor in term)
     given = {
         "y": variables.matrix(y),
-        "x": endogenous.columns(),
+        "x": _stand_in(x, variables) if coded else variables.matrix(x),
         "z": variables.matrix(z),
         "controls": variables.matrix(controls),
         "fixed_effects": [variables.cells(term) for term in effects],
@@ -63,7 +68,28 @@ def sample_from_formula(
     categories = [term for term in controls if all(map(variables.is_category, term))]
     groups = sorted(sources(*effects, *categories, *cluster_terms(cluster, variables)))
     warn_of_lags_across_units(variables, y + controls + effects + x + z, groups, time)
-    return build_sample(intercept, variables.data.index, lags, **given)
+    sample = build_sample(intercept, variables.data.index, lags, **given)
+
+    coding = _Coding(variables, sample.positions, controls + dummies, intercept or bool(effects))
+    sample = replace(
+        sample,
+        z=coding.exogenous(z) or sample.z,
+        controls=coding.exogenous(controls) or sample.controls,
+    )
+    if coded:
+        columns = coding.endogenous(x, z)
+        check_instruments(sample.z, columns)
+        sample = replace(sample, x=columns.dense, x_names=columns.names)
+    return sample
+
+
+def _stand_in(terms: list[Term], variables: Variables) -> Columns:
+    """A column for each term, with its gaps. Its coding must wait until the rows are known."""
+    sums = [
+        sum(abs(part).sum(axis=1) for each in term for part in variables.columns(each).parts)
+        for term in terms
+    ]
+    return Columns.of(np.column_stack(sums), list(map(label, terms)))
 
 
 def _effects_and_slopes(node: Node, variables: Variables) -> tuple[list[Term], list[Term]]:
@@ -96,63 +122,97 @@ def _refuse_two_roles(y: list[Term], x: list[Term], z: list[Term], controls: lis
                 raise ValueError(f"{label(both[0])!r} is listed as both {role} and {other}.")
 
 
-class _Endogenous:
-    """The endogenous regressors: dense, and without the base levels that would be redundant."""
+class _Coding:
+    """The columns of categories whose coding matters, from the levels in the rows that are used."""
 
-    def __init__(
-        self,
-        variables: Variables,
-        terms: list[Term],
-        controls: list[Term],
-        z: list[Term],
-        constant: bool,
-    ) -> None:
-        self.variables, self.terms, self.constant = variables, terms, constant
-        self.exogenous = sources(*controls, *z)
-        self.present = [self._span(term) for term in terms + controls] if self._mixed() else []
+    def __init__(self, variables: Variables, rows: Codes, controls: list[Term], constant: bool):
+        self.variables, self.rows = variables, rows
+        self.controls, self.constant = controls, constant
 
-    def columns(self) -> Columns:
-        terms = [[self._dense(factor, term) for factor in term] for term in self.terms]
-        return product_columns(self.variables.n, terms)
+    def endogenous(self, x: list[Term], z: list[Term]) -> Columns:
+        """Dense, and without the base levels that would be redundant."""
 
-    def _mixed(self) -> bool:
-        return any(len(term) > 1 for term in self.terms)
+        def dense(factor: Factor, term: Term) -> Columns:
+            loses_base = self.variables.is_category(factor) and (
+                len(term) == 1
+                or self._is_spanned(factor, term, x)
+                or self._is_treatment(factor, term, sources(*self.controls, *z))
+            )
+            columns = self._contrasted(factor) if loses_base else self._used(factor)
+            if not columns.names:
+                raise ValueError(f"The endogenous {factor.label!r} has a single category.")
+            return Columns.of(np.ascontiguousarray(columns.toarray()), columns.names)
+
+        return product_columns(len(self.rows), [[dense(each, term) for each in term] for term in x])
+
+    def exogenous(self, terms: list[Term]) -> Columns | None:
+        """The same span in the named contrasts, or None if the dummies serve as they are."""
+
+        def coded(factor: Factor, term: Term) -> Columns:
+            applies = self._needs_matrix(factor) and self._is_spanned(factor, term, terms)
+            return self._contrasted(factor) if applies else self._used(factor)
+
+        if not any(self._needs_matrix(each) for term in terms for each in term):
+            return None
+        return product_columns(len(self.rows), [[coded(each, t) for each in t] for t in terms])
+
+    def _used(self, factor: Factor) -> Columns:
+        columns = self.variables.columns(factor).take(self.rows)
+        if columns.sparse is None:
+            return columns
+        occurs = np.flatnonzero(abs(columns.sparse).sum(axis=0))
+        return Columns.of(columns.sparse[:, occurs], [columns.names[k] for k in occurs])
+
+    def _contrasted(self, factor: Factor) -> Columns:
+        """One column fewer than there are levels."""
+        columns, contrasts = self._used(factor), self.variables.contrasts(factor)
+        (dummies,), names = columns.parts, columns.names
+        has_base = getattr(contrasts, "base", UNSET) is not UNSET
+        if has_base and names[0] != self.variables.columns(factor).names[0]:
+            raise ValueError(f"The base level of {factor.label!r} occurs only in dropped rows.")
+        if len(names) == 1 or not self._needs_matrix(factor):
+            return Columns.of(dummies[:, 1:], names[1:])
+        require_memory(
+            len(names) * len(self.rows), f"Coding {factor.label}", "Leave out the contrasts"
+        )
+        coding = contrasts.get_coding_matrix([name[len(factor.label) + 1 : -1] for name in names])
+        return Columns.of(dummies @ coding.to_numpy(), [f"{factor.label}[{k}]" for k in coding])
+
+    def _needs_matrix(self, factor: Factor) -> bool:
+        """Whether its contrasts do more than leave out the first level, where `C` puts a base."""
+        contrasts = self.variables.contrasts(factor)
+        is_plain = contrasts is None or type(contrasts) is TreatmentContrasts
+        return not is_plain and getattr(contrasts, "base", UNSET) is UNSET
+
+    def _is_spanned(self, factor: Factor, term: Term, beside: list[Term]) -> bool:
+        """Whether the rest of the term is in the model, so that one level is redundant."""
+        others = self.controls + beside
+        if rest := [each for each in term if each != factor]:
+            return self._span(rest) in map(self._span, others)
+        earlier = others[: others.index(term)]
+        return self.constant or any(all(map(self.variables.is_category, t)) for t in earlier)
 
     def _span(self, factors: Iterable[Factor]) -> set[tuple[str, bool]]:
         """The same for `g` and `C(g)` if g holds labels."""
         return {
-            (each.variable, bool(each.expression.categorised) or self.variables.is_category(each))
+            (each.variable, True)
+            if each.expression.categorised or self.variables.is_category(each)
+            else (each.label, False)
             for each in factors
         }
 
-    def _dense(self, factor: Factor, term: Term) -> Columns:
-        columns = self.variables.columns(factor)
-        matrix, names = columns.toarray(), columns.names
-        if self.variables.is_category(factor) and self._loses_base(factor, term):
-            if len(names) == 1:
-                raise ValueError(f"The endogenous {factor.label!r} has a single category.")
-            matrix, names = matrix[:, 1:] + 0 * matrix[:, :1], names[1:]  # keeps the NaNs
-        return Columns.of(np.ascontiguousarray(matrix), names)
-
-    def _is_spanned_without(self, factor: Factor, term: Term) -> bool:
-        rest = [each for each in term if each != factor]
-        return not rest or self._span(rest) in self.present
-
-    def _loses_base(self, factor: Factor, term: Term) -> bool:
-        """Whether other terms span the base level, or the factor is a treatment like a 0/1 one."""
-        if self._is_spanned_without(factor, term):
-            return True
-        unexplained = [each for each in term if not each.sources <= self.exogenous]
+    def _is_treatment(self, factor: Factor, term: Term, exogenous: set[str]) -> bool:
+        """Whether the factor has two levels and acts like a 0/1 treatment."""
+        unexplained = [each for each in term if not each.sources <= exogenous]
         categories = [each for each in term if self.variables.is_category(each)]
-        two_level = [each for each in unexplained if each in categories and self._width(each) == 2]
+        two_level = [
+            each for each in unexplained if each in categories and len(self._used(each).names) == 2
+        ]
         if factor not in two_level:
             return False
         # With every level of every factor, the columns would add up to the constant.
         adds_up = self.constant and len(categories) == len(term)
         return unexplained == [factor] or (adds_up and factor == two_level[0])
-
-    def _width(self, factor: Factor) -> int:
-        return len(self.variables.columns(factor).names)
 
 
 def covariate_table(covariates: str | Sequence[str], data: Any) -> pd.DataFrame:
@@ -182,8 +242,6 @@ def covariate_table(covariates: str | Sequence[str], data: Any) -> pd.DataFrame:
     """
     variables = Variables(data)
     texts = [covariates] if isinstance(covariates, str) else list(covariates)
-    if not all(isinstance(text, str) for text in texts):
-        raise ValueError("covariates must be names of columns or terms of a formula.")
     terms = [
         term for text in texts for term in expand(parse_sum(_read(text, variables)), variables)
     ]
@@ -191,8 +249,6 @@ def covariate_table(covariates: str | Sequence[str], data: Any) -> pd.DataFrame:
     for term in filter(None, dict.fromkeys(terms)):
         columns = variables.matrix([term])
         values = np.array(columns.toarray())
-        if np.isinf(values).any():
-            raise ValueError(f"The covariate {columns.names[0]!r} holds an infinite value.")
         values[np.isnan(values).any(axis=1)] = np.nan
         tables.append(pd.DataFrame(values, columns=columns.names))
     if not tables:
@@ -201,17 +257,38 @@ def covariate_table(covariates: str | Sequence[str], data: Any) -> pd.DataFrame:
     return table.loc[:, ~table.columns.duplicated()]
 
 
-def resolve_variable(given: Any, variables: Variables) -> Any:
+def resolve_variable(given: Any, variables: Variables, is_time: bool = False) -> Any:
     """The column or the expression that `given` names, or else `given` itself."""
     if _is_listed(given, variables):
-        return [resolve_variable(each, variables) for each in given]
+        return [resolve_variable(each, variables, is_time) for each in given]
     if not isinstance(given, str):
         return given
     factor = variables.factor(_read(given, variables))
+    if is_time and _lists_variables(factor.expression.tree):
+        raise ValueError(
+            f"time is one variable, and {given!r} lists several. Name the period alone, without "
+            "the unit, or count periods as in '12 * year + month'. For arithmetic, write I(...)."
+        )
     value = variables.value(factor)
     if not isinstance(value, pd.Series) or not factor.sources:
         raise ValueError(f"{given!r} must give one value for each row, from the data's columns.")
     return value
+
+
+def _lists_variables(tree: ast.expr) -> bool:
+    """Whether variables are joined as clusters would be, with no number to scale them."""
+
+    def unscaled(node: ast.expr) -> int:
+        match node:
+            case ast.BinOp(left, ast.Sub(), _):
+                return unscaled(left)
+            case ast.BinOp(left, ast.Add(), right):
+                return unscaled(left) + unscaled(right)
+            case ast.BinOp(left, _, right):
+                return 2 if unscaled(left) and unscaled(right) else 0
+        return isinstance(node, ast.Name | ast.Attribute)
+
+    return unscaled(tree) > 1
 
 
 def resolve_cluster(given: Any, variables: Variables) -> Any:

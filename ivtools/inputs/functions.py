@@ -1,12 +1,14 @@
 """What a formula may call: formulaic's transforms, and R's and fixest's plain functions."""
 
-from functools import reduce
+import contextlib
+from decimal import Decimal
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.transforms.contrasts import Contrasts, encode_contrasts
+from formulaic.transforms.contrasts import UNSET, Contrasts, CustomContrasts, encode_contrasts
 
 from ivtools.algebra.limits import require_memory
 from ivtools.errors import warn
@@ -27,15 +29,45 @@ def _categories(values: Any) -> pd.Series:
     return pd.Series(labels, series.index) if series is values else labels
 
 
-def _positions(series: pd.Series, chosen: Any) -> list[int]:
-    """Where some levels stand among the categories. R users write a number's level as text."""
-    levels = series.cat.categories.tolist()
-    places = {str(level): k for k, level in enumerate(levels)}
-    places |= {level: k for k, level in enumerate(levels)}
-    wanted = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
-    if absent := [each for each in wanted if each not in places]:
-        raise ValueError(f"{absent[0]!r} is not among the levels {levels[:10]}")
-    return [places[each] for each in wanted]
+def _meaning(level: Any) -> Any:
+    """The same for 1, 1.0, "1" and "TRUE", and for a date and its text."""
+    text = str(level).strip()
+    with contextlib.suppress(ArithmeticError):
+        return Decimal({"true": "1", "false": "0"}.get(text.lower(), text))
+    with contextlib.suppress(ValueError):
+        return pd.to_datetime(text, format="ISO8601").tz_localize(None)
+    return text
+
+
+def _positions(series: pd.Series, chosen: Any, must_occur: bool = True) -> list[int]:
+    """Where some levels stand among the categories, in whichever type they are written."""
+    levels, places = series.cat.categories.tolist(), []
+    exact = {level: k for k, level in enumerate(levels)}
+    meanings = cache(lambda: list(map(_meaning, levels)))
+    for wanted in chosen if pd.api.types.is_list_like(chosen) else [chosen]:
+        alike = [exact[wanted]] if wanted in exact else []
+        if not alike:
+            meant = _meaning(wanted)
+            alike = [k for k, each in enumerate(meanings()) if each == meant]
+        if len(alike) > 1:
+            raise ValueError(f"{wanted!r} could be any of the levels {[levels[k] for k in alike]}")
+        if must_occur and not alike:
+            raise ValueError(f"{wanted!r} is not among the levels {levels[:10]}")
+        places += alike or [-1]
+    return places
+
+
+def _factor(values: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Any:
+    """R's factor. A value that is not among the `levels` is missing."""
+    series = _series(_categories(values))
+    levels = series.cat.categories if levels is None else levels
+    if labels is not None and len(labels) != len(levels):
+        raise ValueError(f"there are {len(labels)} labels for {len(levels)} levels")
+    places = dict(zip(_positions(series, levels, False), range(len(levels)), strict=True))
+    codes, names = pd.factorize(pd.Index(levels if labels is None else labels))
+    known = series.cat.codes.map({old: codes[new] for old, new in places.items() if old >= 0})
+    result = pd.Categorical.from_codes(known.fillna(-1).astype(int), names, ordered)
+    return pd.Series(result, series.index) if isinstance(values, pd.Series) else result
 
 
 def _relevel(values: Any, ref: Any) -> Any:
@@ -58,23 +90,23 @@ def _some_dummies(series: pd.Series, places: list[int]) -> Columns:
 
 
 def _c(values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: Any = 1) -> Any:
-    """formulaic's C. Its named contrasts all span the same dummies, so only a base level counts."""
-    if contrasts is None and levels is None:
-        return _categories(values)
+    """formulaic's C. Named contrasts depend on the other terms, and so are applied later."""
     series = _series(_categories(values))
     if levels is not None:
-        present = [level for level in levels if level in series.cat.categories]
-        if others := [level for level in series.cat.categories if level not in present]:
+        places = [k for k in _positions(series, levels, False) if k >= 0]
+        if others := series.cat.categories.delete(places).tolist():
+            if contrasts is not None:
+                raise ValueError(f"the values {others[:10]} are not among its levels")
             warn(f"The values {others[:10]} are not among the levels of C(), and get no dummy.")
-            return _some_dummies(series, _positions(series, present))
-        series = series.cat.reorder_categories(present)
-    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
-    if contrasts is not None and not isinstance(contrasts, Contrasts):
+            return _some_dummies(series, places)
+        series = series.cat.reorder_categories(series.cat.categories[places])
+    contrasts = contrasts() if callable(contrasts) else contrasts
+    is_named = isinstance(contrasts, Contrasts) and not isinstance(contrasts, CustomContrasts)
+    if contrasts is not None and not is_named:
         gaps = missing(series)
         coded = encode_contrasts(series[~gaps], contrasts, output="pandas").__wrapped__
         return spread(coded, gaps, series.index).reset_index(drop=True).to_dict("series")
-    base = getattr(contrasts, "base", None)
-    if isinstance(base, str | int | float):
+    if (base := getattr(contrasts, "base", UNSET)) is not UNSET:
         series = _relevel(series, base)
     return series if isinstance(values, pd.Series) else series.array
 
@@ -137,7 +169,7 @@ _FROM_NUMPY += "floor trunc sign mean median"
 FUNCTIONS: dict[str, Any] = {
     **{name: each for name, each in TRANSFORMS.items() if name not in (*MODULES, "Q")},
     **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
-    **dict.fromkeys(["factor", "as_factor"], _categories),
+    **dict.fromkeys(["factor", "as_factor"], _factor),
     "C": _c,
     "i": _i,
     "interaction": _interaction,

@@ -1,6 +1,7 @@
 """The one checked sample that every method works from."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,26 +10,28 @@ import pandas as pd
 from scipy import sparse
 
 from ivtools._types import Array, Codes, Mask
-from ivtools.algebra.factored import as_dense
 from ivtools.algebra.rows import combine_codes
 from ivtools.errors import check_whole, warn
 from ivtools.inputs.columns import (
     Columns,
     as_codes,
     as_columns,
+    as_pandas,
     as_series,
-    from_polars,
+    flaws,
     is_list_of_variables,
 )
 
 # Text whose order is beyond doubt, because the year comes first.
-_YEAR_FIRST = (
-    r"(\d{4})-(\d{1,2})-(\d{1,2})",
-    r"(\d{4})/(\d{1,2})/(\d{1,2})",
-    r"(\d{4})-(\d\d)-(\d\d)[T ](\d\d):(\d\d):(\d\d)",
-    r"(\d{4})[- :]?[Qq]([1-4])",
-    r"(\d{4})(?:-|[- :]?[Mm])(\d{1,2})",
+_PERIODS = (
+    r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)",
+    r"((?:1[5-9]|20)\d\d)(0\d|1[0-2])(\d\d)?",
+    r"(\d{4})(?:[-/ ]|[-_ :]?M)(\d\d?)",
+    *(rf"(\d{{4}})[-_/. :]?{part}(\d\d?)" for part in "HQW"),  # halves, quarters and weeks
+    r"(\d{1,4})",
 )
+_CLOCK = r"\d{4}(?:[-/.]\d\d?[-/.]\d\d?|\d{4})(?:[T ]\d[\d:.]*( ?(?:Z|[+-][\d:]+))?)?"
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC"
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,14 @@ class Sample:
 
     def with_outcomes(self, y: Any, x: Any) -> "Sample":
         """The same design with another y and x, given for the user's rows."""
-        given = {"y": from_polars(y), "x": from_polars(x)}
+        given = {"y": as_pandas(y), "x": as_pandas(x)}
         _common_index({"the model": pd.Series(index=self.labels), **given})
         columns = _outcomes(given["y"], given["x"])
+        used = np.bincount(self.positions, minlength=len(self.labels)) > 0
         for name, each in zip("yx", columns, strict=True):
             _check_length(name, len(each.dense), len(self.labels), "the model")
-            if any(gap[self.positions].any() for _, gap in _gaps(each, self.labels)):
+            _refuse_infinite(each, self.labels, used)
+            if any(gap[used].any() for _, gap in _gaps(each)):
                 raise ValueError(f"The new {name} has missing values in rows that the model uses.")
         y, x = columns
         return replace(
@@ -102,7 +107,7 @@ def build_sample(
     intercept: bool, labels: pd.Index | None = None, lags: int | None = None, **given: Any
 ) -> Sample:
     """Check y, x, z, controls, fixed_effects, weights, cluster and time; drop incomplete rows."""
-    given = {name: from_polars(value) for name, value in given.items() if value is not None}
+    given = {name: as_pandas(value) for name, value in given.items() if value is not None}
     for name in "yxz":
         if name not in given:
             raise ValueError(f"A model needs {name}; got None.")
@@ -122,11 +127,7 @@ def build_sample(
     labels = pd.RangeIndex(n) if index is None else index
     numeric = {"y": y, "x": x, "z": as_columns(given["z"], "z")}
     numeric |= {k: as_columns(given[k], k) for k in ("controls", "weights") if k in given}
-    if len(numeric["z"].names) < len(x.names):
-        raise ValueError(
-            f"Too few instruments: {len(numeric['z'].names)} for {len(x.names)} endogenous "
-            "regressors."
-        )
+    check_instruments(numeric["z"], x)
     groups = [each for name, values in effects.items() for each in as_series(values, name)]
     clusters = [each for name, values in clusterings.items() for each in as_series(values, name)]
     if len(clusters) > 2:
@@ -135,17 +136,19 @@ def build_sample(
             'combination of two variables, write "a^b".'
         )
 
-    gaps: list[tuple[str, Mask]] = []
     for name, columns in numeric.items():
         _check_length(name, len(columns.dense), n)
-        gaps += _gaps(columns, labels)
-    codes = [as_codes(each)[0] for each in groups + clusters]
-    for series, coded in zip(groups + clusters, codes, strict=True):
+    checked, codes = list(numeric.values()), []
+    time = _time(given.get("time"), lags, n, bool(clusters))
+    for series in groups + clusters:
         _check_length(str(series.name), len(series), n)
-        gaps.append((str(series.name), coded < 0))
-    time = _periods(given.get("time"), lags, n, bool(clusters))
-    gaps += [] if time is None else [("time", time < 0)]
-    weights = _weights(numeric["weights"], labels) if "weights" in numeric else None
+        coded, levels = as_codes(series)
+        codes.append(coded)
+        checked.append(Columns.of(flaws(coded, levels)[:, None], [str(series.name)]))
+    gaps = [gap for columns in checked for gap in _gaps(columns)]
+    gaps += [] if time is None else [("time", time.isna().to_numpy())]
+    if "weights" in numeric and len(numeric["weights"].names) != 1:
+        raise ValueError("weights must be one numeric column.")
 
     sample = Sample(
         y=y.dense[:, 0],
@@ -154,9 +157,9 @@ def build_sample(
         controls=numeric.get("controls", Columns.join(n, [])),
         intercept=bool(intercept),
         fixed_effects=codes[: len(groups)],
-        weights=weights,
+        weights=numeric["weights"].toarray()[:, 0] if "weights" in numeric else None,
         clusters=codes[len(groups) :],
-        time=time,
+        time=None,
         lags=lags or 0,
         y_name=y.names[0],
         x_names=x.names,
@@ -164,12 +167,29 @@ def build_sample(
         positions=np.arange(n),
         fixed_effect_names=tuple(str(each.name) for each in groups),
     )
-    sample = _complete_rows(sample, gaps)
+    keep, causes = _complete_rows(sample, gaps)
+    # What is wrong only in rows that are dropped does no harm.
+    for columns in checked:
+        _refuse_infinite(columns, labels, keep)
+    if sample.weights is not None and (negative := keep & (sample.weights < 0)).any():
+        row, weight = labels[negative].tolist()[0], sample.weights[negative][0]
+        raise ValueError(f"weights must not be negative; row {row!r} has {weight:g}.")
+    periods = None if time is None else _places_in_time(time[keep])
+    if causes:
+        warn(f"Dropped {n - keep.sum():,} of {n:,} rows: {causes}.")
+        sample = sample.take(keep)
     if sample.n_clusters == 1:
         raise ValueError("cluster has a single value; clustering needs at least two clusters.")
-    if sample.time is not None and sample.lags > sample.time.max() - 1:
-        raise ValueError(f"lags={lags} is too many for {sample.time.max() + 1:,} periods.")
-    return replace(sample, clusters=_not_nested(sample.clusters))
+    if periods is not None and sample.lags > periods.max() - 1:
+        raise ValueError(f"lags={lags} is too many for {periods.max() + 1:,} periods.")
+    return replace(sample, time=periods, clusters=_not_nested(sample.clusters))
+
+
+def check_instruments(z: Columns, x: Columns) -> None:
+    if len(z.names) < len(x.names):
+        raise ValueError(
+            f"Too few instruments: {len(z.names)} for {len(x.names)} endogenous regressors."
+        )
 
 
 def check_rows(sample: Sample, name: str, given: Any, length: int) -> None:
@@ -183,7 +203,7 @@ def _variables(given: dict[str, Any], name: str) -> dict[str, Any]:
     values = given.pop(name, [])
     if not isinstance(values, list | tuple) or (values and np.ndim(values[0]) == 0):
         return {name: values}
-    return {f"{name}[{k}]": from_polars(each) for k, each in enumerate(values)}
+    return {f"{name}[{k}]": each for k, each in enumerate(values)}
 
 
 def _not_nested(clusters: list[Codes]) -> list[Codes]:
@@ -193,8 +213,8 @@ def _not_nested(clusters: list[Codes]) -> list[Codes]:
     return clusters
 
 
-def _periods(time: Any, lags: int | None, n: int, clustered: bool) -> Codes | None:
-    """Each row's place in time, and −1 where it is missing. With `lags` alone, its position."""
+def _time(time: Any, lags: int | None, n: int, clustered: bool) -> pd.Series | None:
+    """Each row's time. With `lags` alone, that is its position."""
     if time is None and lags is None:
         return None
     if clustered:
@@ -206,10 +226,11 @@ def _periods(time: Any, lags: int | None, n: int, clustered: bool) -> Codes | No
     _check_length("time", len(series), n)
     if others:
         raise ValueError(f"time must be one column; got {1 + len(others)}.")
-    return places_in_time(series)
+    return series
 
 
-def _complete_rows(sample: Sample, gaps: list[tuple[str, Mask]]) -> Sample:
+def _complete_rows(sample: Sample, gaps: list[tuple[str, Mask]]) -> tuple[Mask, str]:
+    """The rows to keep, and why the others go."""
     drop = np.logical_or.reduce([np.zeros(sample.n, dtype=bool), *(gap for _, gap in gaps)])
     causes = []
     if drop.any():
@@ -218,12 +239,9 @@ def _complete_rows(sample: Sample, gaps: list[tuple[str, Mask]]) -> Sample:
     if sample.weights is not None and (weightless := (sample.weights == 0) & ~drop).any():
         causes.append(f"{weightless.sum():,} with zero weight")
         drop |= weightless
-    if not causes:
-        return sample
     if drop.all():
         raise ValueError(f"No row is left after dropping {' and '.join(causes)}.")
-    warn(f"Dropped {drop.sum():,} of {sample.n:,} rows: {' and '.join(causes)}.")
-    return sample.take(~drop)
+    return ~drop, " and ".join(causes)
 
 
 def _outcomes(y: Any, x: Any) -> tuple[Columns, Columns]:
@@ -267,57 +285,68 @@ def _check_length(name: str, length: int, n: int, reference: str = "y") -> None:
         )
 
 
-def _gaps(columns: Columns, labels: pd.Index) -> list[tuple[str, Mask]]:
-    """The rows with a missing value, and where it is. An infinite value is an error."""
-    gaps, offset = [], 0
+def _entries(columns: Columns, test: np.ufunc) -> Iterator[tuple[Codes, Codes]]:
+    """The rows and the columns of the entries that are NaN, or infinite, as `test` says."""
+    offset = 0
     for matrix in columns.parts:
         with np.errstate(invalid="ignore", over="ignore"):
-            suspect = ~np.isfinite(matrix @ np.ones(matrix.shape[1]))
-        if suspect.any():
+            suspect = np.flatnonzero(~np.isfinite(matrix @ np.ones(matrix.shape[1])))
+        if suspect.size:
             entries = sparse.coo_array(matrix[suspect])
-            if (infinite := np.flatnonzero(np.isinf(entries.data))).size:
-                row, column = entries.row[infinite[0]], entries.col[infinite[0]]
-                raise ValueError(
-                    f"{columns.names[offset + column]!r} is infinite in row "
-                    f"{labels[suspect].tolist()[row]!r}. Correct it or set it to missing."
-                )
-            flawed = np.unique(entries.col[np.isnan(entries.data)])
-            if not len(flawed):
+            if np.isfinite(entries.data).all():
                 raise ValueError(f"The values of {columns.names[offset]!r} are too large to add.")
-            names = [re.sub(r"\[.*?\]", "", columns.names[offset + k]) for k in flawed]
-            gaps.append((", ".join(list(dict.fromkeys(names))[:5]), suspect))
+            found = test(entries.data)
+            yield suspect[entries.row[found]], offset + entries.col[found]
         offset += matrix.shape[1]
-    return gaps
 
 
-def _weights(columns: Columns, labels: pd.Index) -> Array:
-    if len(columns.names) != 1:
-        raise ValueError("weights must be one numeric column.")
-    weights = as_dense(columns.parts[0])[:, 0]
-    if (negative := weights < 0).any():
-        row = labels[negative].tolist()[0]
-        raise ValueError(f"weights must not be negative; row {row!r} has {weights[negative][0]:g}.")
-    return weights
+def _gaps(columns: Columns) -> Iterator[tuple[str, Mask]]:
+    """The variables with missing values, and the rows in which they are."""
+    for rows, places in _entries(columns, np.isnan):
+        names = dict.fromkeys(re.sub(r"\[.*?\]", "", columns.names[k]) for k in np.unique(places))
+        yield ", ".join(list(names)[:5]), np.bincount(rows, minlength=len(columns.dense)) > 0
 
 
-def places_in_time(series: pd.Series) -> Codes:
-    """Each row's period, counted from the earliest, and −1 where it is missing."""
+def _refuse_infinite(columns: Columns, labels: pd.Index, used: Mask) -> None:
+    for rows, places in _entries(columns, np.isinf):
+        if (found := used[rows]).any():
+            raise ValueError(
+                f"{columns.names[places[found][0]]!r} is infinite in row "
+                f"{labels[rows[found]].tolist()[0]!r}. Correct it or set it to missing."
+            )
+
+
+def _places_in_time(series: pd.Series) -> Codes:
+    """Each row's period, counted from the earliest."""
     values = series.infer_objects()
     if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
         values = values.astype(object).infer_objects()
     if pd.api.types.infer_dtype(values) in ("string", "mixed", "mixed-integer"):
-        values = _as_numbers(values.reset_index(drop=True))
+        codes, written = pd.factorize(values.astype(str))
+        values = _read_times(pd.Series(written, dtype=object)).take(codes)
     return pd.factorize(values, sort=True)[0]
 
 
-def _as_numbers(values: pd.Series) -> pd.Series:
-    text = values.dropna().astype(str).str.strip()
-    fits = max((text.str.extract(f"^{form}$") for form in _YEAR_FIRST), key=lambda f: f[0].count())
-    if fits[0].isna().any():
-        raise ValueError(
-            f"time has the text {text[fits[0].isna()].iloc[0]!r}, whose order is not sure. Give "
-            "numbers, dates or ordered categories, or text in one form with the year first, such "
-            "as 1990-01-31, 1990-01 or 1990Q1."
+def _read_times(written: pd.Series) -> pd.Series:
+    """Something to sort by, for text that has the year first."""
+    text = written.str.strip().str.upper().str.replace(r" ?(UTC|GMT)$", "Z", regex=True)
+    for number, name in enumerate(_MONTHS.split(), 1):
+        text = text.str.replace(rf"(?<=^\d{{4}}[-/ ]){name}[A-Z]*", str(number), regex=True)
+    readings = []
+    for form in _PERIODS:
+        parts = text.str.extract(f"^{form}$").astype(float)
+        readings.append(
+            (parts.fillna(0) @ 100.0 ** -parts.columns.to_numpy()).where(parts[0].notna())
         )
-    digits = sum(fits[k].astype(float) * 100.0 ** (fits.shape[1] - 1 - k) for k in fits)
-    return pd.Series(digits, values.index)
+    # Offsets from UTC change with the season, and a time without one is in no known zone.
+    zoned = text.str.extract(f"^{_CLOCK}$")[0].notna()
+    clocks = text.where(text.str.fullmatch(_CLOCK) & (zoned == zoned.any()))
+    readings.append(pd.to_datetime(clocks, format="ISO8601", utc=True, errors="coerce"))
+    best = max(readings, key=pd.Series.count)
+    if best.hasnans:
+        raise ValueError(
+            f"time has the text {written[best.isna()].iloc[0]!r}, whose order is not sure. Give "
+            "numbers, dates or ordered categories, or text in one form with the year first, such "
+            "as 1990-01-31 09:30, 1990-01 or 1990Q1."
+        )
+    return best

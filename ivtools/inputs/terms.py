@@ -224,7 +224,7 @@ class _Expansion:
         groups, *listed = node.children
         plain = _Expansion(self.variables, labels=False)
         terms = [term for each in listed for term in plain.part(each, False)]
-        slopes = [tuple(replace(factor, is_slope=True) for factor in term) for term in terms]
+        slopes = [tuple(map(self.variables.slope, term)) for term in terms]
         effects = self._terms(groups)
         return (effects if node.kind == "[" else []) + _products(effects, slopes)
 

@@ -1,7 +1,7 @@
 """The user's data as a formula sees it: factors, each evaluated once on all the rows."""
 
 import ast
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -17,9 +17,10 @@ from ivtools.inputs.columns import (
     Columns,
     as_codes,
     as_numbers,
+    as_pandas,
     dummies,
     encode,
-    from_polars,
+    flaws,
     interact,
 )
 from ivtools.inputs.expressions import Expression, UnknownColumn, evaluate, read_expression
@@ -43,8 +44,11 @@ class Factor:
 
     @property
     def variable(self) -> str:
-        """The same for `g` and `C(g)`."""
-        return self.expression.categorised or self.label
+        """The same for `g`, `C(g)` and `C(g, Sum)`."""
+        match self.expression.tree:
+            case ast.Call(ast.Name("C"), [ast.Name(name), *_]):
+                return self.expression.columns.get(name, self.label)
+        return self.label
 
 
 Term = tuple[Factor, ...]
@@ -58,10 +62,10 @@ class Variables:
     """The columns and the named index levels of a data frame, and what is computed from them."""
 
     def __init__(self, data: Any) -> None:
-        data = from_polars(data)
+        data = as_pandas(data)
         if not isinstance(data, pd.DataFrame):
             sort = type(data).__name__
-            raise ValueError(f"data must be a pandas or Polars data frame; got {sort}.")
+            raise ValueError(f"data must be a pandas, Polars or Arrow data frame; got {sort}.")
         if len(data) == 0:
             raise ValueError("The data has no rows.")
         self.data, self.n = data, len(data)
@@ -72,7 +76,8 @@ class Variables:
 
     def column(self, name: str) -> pd.Series:
         if name not in self.data.columns:
-            return pd.Series(self.data.index.get_level_values(name), self.data.index, name=name)
+            level = as_pandas(self.data.index.get_level_values(name))
+            return pd.Series(level, self.data.index, name=name)
         column = self.data[name]
         if column.ndim != 1:
             raise ValueError(f"The data has more than one column named {name!r}.")
@@ -93,7 +98,34 @@ class Variables:
             return Factor(f"{{{text}}}" if text in self.names else text, expression, typed)
         if typed.startswith("Q("):
             return Factor(text, expression, text)
-        return Factor(name, expression, text, is_slope=typed == f"c.{name}")
+        factor = Factor(name, expression, text)
+        return self.slope(factor) if typed == f"c.{name}" else factor
+
+    def slope(self, factor: Factor) -> Factor:
+        """The factor as a quantity, although its column may hold the numbers as labels."""
+        name = factor.expression.column
+        column = None if name is None else self.column(name)
+        if column is None or column.dtype.kind in "mM" or as_numbers(column) is not None:
+            return replace(factor, is_slope=True)
+        try:
+            column.dropna().astype(object).astype(float)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"A slope needs numbers, and {name!r} holds labels. Convert it, or write "
+                f"C({factor.typed}) for a dummy for each value."
+            ) from None
+        numbers = self.factor(f"{factor.expression.text}.astype(object).astype(float)")
+        return Factor(f"c.{name}", numbers.expression, f"c.{name}", is_slope=True)
+
+    def contrasts(self, factor: Factor) -> Any:
+        """The contrasts that the factor names, as in `C(g, Sum)`, or else None."""
+        match factor.expression.tree:
+            case ast.Call(ast.Name("C"), [_, *given], options) if self.is_category(factor):
+                for tree in given + [each.value for each in options if each.arg == "contrasts"]:
+                    named = replace(factor.expression, tree=tree, rival=None)
+                    found = evaluate(named, self._sources(factor), self._index)
+                    return found() if callable(found) else found
+        return None
 
     def value(self, factor: Factor) -> pd.Series | Columns:
         """One value for each row, in its own type, or else the factor's several columns."""
@@ -122,20 +154,19 @@ class Variables:
 
     def cells(self, term: Term) -> pd.Series:
         """A label for each combination of the term's factors, whatever their type."""
-        codes = [self._codes(factor) for factor in term]
-        gaps = np.any([each < 0 for each in codes], axis=0)
-        cells = reduce(combine_codes, [each + 1 for each in codes])
-        labels = pd.arrays.IntegerArray(cells.astype(np.int64), gaps)
+        coded = [self._codes(factor) for factor in term]
+        cells = reduce(combine_codes, [codes + 1 for codes, _ in coded])
+        labels = (cells + 1) * prod(flaws(*each) for each in coded)
         return pd.Series(labels, self.data.index, name=label(term))
 
-    def _codes(self, factor: Factor) -> Codes:
+    def _codes(self, factor: Factor) -> tuple[Codes, pd.Index]:
         value = self.value(factor)
         if not isinstance(value, pd.Series):
             raise ValueError(
                 f"{factor.label!r} must give one label for each row, as a fixed effect or a "
                 "cluster. Several columns belong among the controls."
             )
-        return as_codes(value)[0]
+        return as_codes(value)
 
     @cached_property
     def _index(self) -> pd.Index:
@@ -143,9 +174,12 @@ class Variables:
         index = self.data.index
         return index if any(index.names) or index.is_unique else pd.RangeIndex(self.n)
 
-    def _computed(self, factor: Factor) -> pd.Series | Columns:
+    def _sources(self, factor: Factor) -> dict[str, pd.Series]:
         named = factor.expression.columns
-        columns = {key: self.column(name).set_axis(self._index) for key, name in named.items()}
+        return {key: self.column(name).set_axis(self._index) for key, name in named.items()}
+
+    def _computed(self, factor: Factor) -> pd.Series | Columns:
+        columns = self._sources(factor)
         try:
             value = self._shaped(evaluate(factor.expression, columns, self._index), factor.label)
         except Exception as error:  # the expression is the user's own code
@@ -156,9 +190,7 @@ class Variables:
                 reason = f"{reason} was not found. Name a column without quotes"
             raise ValueError(f"Cannot evaluate {factor.typed!r}: {reason}.") from None
         from_numbers = all(kind_of(column) in "biuf" for column in columns.values())
-        listed = any(
-            getattr(node, "arg", "") == "levels" for node in ast.walk(factor.expression.tree)
-        )
+        listed = any(word in factor.label for word in ("levels=", "factor("))
         return _with_float_levels(value) if from_numbers and not listed else value
 
     def _shaped(self, value: Any, name: str) -> pd.Series | Columns:
