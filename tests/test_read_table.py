@@ -1,4 +1,5 @@
 import bz2
+import csv
 import gzip
 import io
 import lzma
@@ -17,8 +18,7 @@ import pyarrow
 import pytest
 
 from ivtools.errors import IVWarning
-from ivtools.files import delimited, read_table
-from ivtools.files import grid as untyped
+from ivtools.files import cells, delimited, read_table
 
 FILES = Path(__file__).parent / "files"
 CLEAN = pd.DataFrame(
@@ -421,7 +421,25 @@ def random_file(rng):
     return text.replace("\n", rng.choice(["\n", "\r\n"]))
 
 
-def test_the_quick_paths_agree_with_reading_cell_by_cell(read, monkeypatch):
+def test_cells_are_split_as_the_csv_module_splits_them():
+    rng = np.random.default_rng(0)
+    pieces = ["a", "1", "é", ",", ",", "\n", '"', '"b,c"', '"d\ne"', '"f""g"', '""', ', "h"']
+    refused = 0
+    for _ in range(1000):
+        text = "x\n" + "".join(rng.choice(pieces, rng.integers(1, 9))) + ",z"
+        try:
+            expected = list(csv.reader(io.StringIO(text), strict=True, skipinitialspace=True))
+        except csv.Error:
+            refused += 1
+            with pytest.raises(ValueError, match="quotation mark"):
+                delimited._split(text, ",", 2, False)
+        else:
+            rows = delimited._split(text, ",", 2, False)
+            assert rows.listed(slice(None)) == [row or ["", ""] for row in expected]
+    assert 100 < refused < 900
+
+
+def test_arrow_parses_numbers_as_the_patterns_do(read, monkeypatch):
     def outcome(content, options):
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
@@ -436,9 +454,8 @@ def test_the_quick_paths_agree_with_reading_cell_by_cell(read, monkeypatch):
     cases = [(random_file(rng), rng.choice(settings)) for _ in range(200)]
     quick = [outcome(*case) for case in cases]
     assert sum(isinstance(each, tuple) for each in quick) > len(cases) / 3
-    monkeypatch.setattr(delimited, "_at_once", lambda *_: None)
-    monkeypatch.setattr(untyped, "plain_numbers", lambda _: None)
-    monkeypatch.setattr(untyped, "_evident_mark", lambda *_: None)
+    parse = cells.Column._parse
+    monkeypatch.setattr(cells.Column, "_parse", lambda x: parse(x) and setattr(x, "mark", None))
     for case, found in zip(cases, quick, strict=True):
         assert found == outcome(*case), case
 

@@ -1,5 +1,6 @@
 """One column of text as numbers, truth values or labels, with a warning where it is doubtful."""
 
+import contextlib
 import html
 import os
 import re
@@ -18,6 +19,8 @@ from ivtools.files.options import Options, exceeds_floats
 _BLANK = ["", ".", "#N/A"]
 # Missing among numbers only: elsewhere NA may be Namibia, and "none" an answer.
 _NO_NUMBER = r"(?i)n/?a|-?nan|null|none|<na>|\.[a-z.]|#(div/0!|value!|num!|null!|nv)|\\N"
+_USUAL_GAPS = ["NA", "NaN", "nan", "N/A", "NULL"]
+_GLANCE = 1000  # rows
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0} ']\d{{3}})+"
 _NUMBER = {
     mark: rf"(?i:[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:e[+-]?\d+)?|[+-]?inf(?:inity)?)"
@@ -56,25 +59,25 @@ def is_number(cell: str) -> bool:
     return re.fullmatch(_DECORATED, cell.strip()) is not None
 
 
-def settles_mark(text: pyarrow.Array, mark: str) -> bool:
-    """Whether some cell is a number only if `mark` is the decimal mark."""
-    other = "," if mark == "." else "."
-    return bool((matches(text, _NUMBER[mark]) & ~matches(text, _NUMBER[other])).any())
-
-
 class Column:
     """A column of text, held as its distinct values so that each is examined once."""
 
     def __init__(self, name: str, cells: pyarrow.Array, rows: pd.Index, options: Options) -> None:
         self.name, self.rows, self.options = name, rows, options
-        encoded = in_one_piece(cells).dictionary_encode()
-        self.codes, self.as_written = encoded.indices.to_numpy(), encoded.dictionary
-        self.text = _tidied(self.as_written)
-        self.blank = self.is_in([*_BLANK, *options.missing])
-        self.present = ~self.blank & ~matches(self.text, _NO_NUMBER)
-        self.gaps: list[str] = self.text.filter(~self.present & ~self.blank).to_pylist()
-        self.digits = _plain(self.text)
-        numbers = self.present & matches(self.digits, _DECORATED)
+        self.codes, self.text, self.as_written = np.arange(len(cells)), cells, cells
+        seldom_repeat = len(cells[:_GLANCE].unique()) > 0.6 * _GLANCE
+        if not (seldom_repeat and self._parse()):
+            encoded = cells.dictionary_encode()
+            self.codes, self.as_written = encoded.indices.to_numpy(), encoded.dictionary
+            self.text = _tidied(self.as_written)
+            self._parse()
+        if self.mark is None:
+            self.present = ~self.blank & ~_matches(self.text, _NO_NUMBER)
+            self.digits = _plain(self.text)
+            numbers = self.present & _matches(self.digits, _DECORATED)
+        else:
+            self.digits, numbers = self.text, self.present
+        self.gaps: list[str] = self.text.filter(~self.present & ~self.blank).unique().to_pylist()
         words = self.present & ~numbers
         # By rows or by distinct values: wages with "refused" in most rows are still wages.
         mostly = numbers.sum() > words.sum() or not words.any()
@@ -82,11 +85,26 @@ class Column:
             mostly = numbers[self.codes].sum() >= words[self.codes].sum()
         self.is_numeric = name in options.numeric or (mostly and name not in options.categorical)
 
+    def _parse(self) -> bool:
+        """Have Arrow parse plain numbers, which spares matching each against the patterns."""
+        self.mark: str | None = None  # their decimal mark, or "" if they have none
+        blanks = [*_BLANK, *self.options.missing]
+        self.present = ~self.is_in(blanks + _USUAL_GAPS)
+        self.blank = ~self.present if self.present.all() else self.is_in(blanks)
+        text = _blanked(self.text, ~self.present)
+        marks = _content(text.drop_null())[0].translate(None, b"0123456789+-eE")
+        if not (marks.strip(b".") and marks.strip(b",")):
+            with contextlib.suppress(pyarrow.ArrowInvalid):
+                self.values, self.mark = _floats(text), marks[:1].decode()
+        return self.mark is not None
+
     def is_in(self, values: Iterable[str]) -> np.ndarray:
         return is_in(self.text, list(values))
 
     def fits(self, mark: str) -> np.ndarray:
-        return self.present & matches(self.digits, _NUMBER[mark])
+        if self.mark in ("", mark):
+            return self.present
+        return self.present & _matches(self.digits, _NUMBER[mark])
 
     def first(self, chosen: np.ndarray) -> str:
         place = chosen[self.codes].argmax()
@@ -96,12 +114,19 @@ class Column:
     def numbers(self, mark: str) -> pd.Series:
         """The numbers, or categories if they are codes that would not stay distinct as numbers."""
         self._refuse_words(mark)
-        digits = compute.replace_substring_regex(self.digits, rf"^\+|[^\w+{mark}-]", "")
-        digits = compute.replace_substring(digits, ",", ".")
-        values = blanked(digits, ~self.present).cast("float64").to_numpy(zero_copy_only=False)
-        if self.present.all() and matches(digits, r"\d{1,18}|-\d{1,17}").all():
+        if self.mark in ("", mark):
+            digits = self.digits if self.mark else compute.utf8_ltrim(self.digits, "+")
+            values = self.values
+        else:
+            digits = compute.replace_substring_regex(self.digits, rf"^\+|[^\w+{mark}-]", "")
+            values = _floats(_blanked(digits, ~self.present))
+        if (
+            self.present.all()
+            and self.mark != mark
+            and _matches(digits, r"\d{1,18}|-\d{1,17}").all()
+        ):
             values = digits.cast("int64").to_numpy()
-        elif exceeds_floats(values) and matches(digits, r"-?\d+(?:\.0)?")[self.present].all():
+        elif exceeds_floats(values) and _matches(digits, r"[-+]?\d+(?:[.,]0)?")[self.present].all():
             return self.labels(self.present).astype("category")
         if self.name not in self.options.numeric and self._holds_codes(values, mark):
             return self.labels(self.present).astype("category")
@@ -123,13 +148,17 @@ class Column:
 
     def _holds_codes(self, values: np.ndarray, mark: str) -> bool:
         """Warn if zeros give one number two spellings, and say whether to keep them apart."""
+        known = np.sort(values[self.present])
+        distinct = 1 + np.count_nonzero(known[1:] != known[:-1])
+        if distinct >= len(known) or distinct == len(self.text.filter(self.present).unique()):
+            return False
         differ = f"They were read as equal. If they differ, set categorical=[{self.name!r}]."
-        padded = matches(self.text, r"0\d+(?:\.\d+)?")
+        padded = _matches(self.text, r"0\d+(?:\.\d+)?")
         if (merged := padded & np.isin(values, values[~padded])).any():
             warn(
                 f"{self.first(merged)}, and that number without a leading zero elsewhere. {differ}"
             )
-        short = matches(self.text, rf"\d+[{mark}]\d{{1,3}}|\d+[eE]\d+") & self.present & ~padded
+        short = _matches(self.text, rf"\d+[{mark}]\d{{1,3}}|\d+[eE]\d+") & self.present & ~padded
         spellings = pd.Series(self.text.filter(short).to_pylist(), index=values[short])
         spellings = spellings.drop_duplicates()
         twins = spellings[spellings.index.duplicated(keep=False)]
@@ -137,7 +166,7 @@ class Column:
             return False
         one, other, *_ = twins.loc[twins.index[0]]
         found = f"{self.first(self.is_in([other]))}, and {one!r} above."
-        if not matches(self.text, _SECTION_NUMBER)[self.present].all():
+        if not _matches(self.text, _SECTION_NUMBER)[self.present].all():
             warn(f"{found} {differ} If not, confirm with numeric=[{self.name!r}].")
             return False
         warn(
@@ -147,29 +176,29 @@ class Column:
         return True
 
     def labels(self, keep: np.ndarray | None = None) -> pd.Series:
-        text = blanked(self.text, self.blank if keep is None else ~keep)
+        text = _blanked(self.text, self.blank if keep is None else ~keep)
         labels = text.take(self.codes).to_pandas().set_axis(self.rows)
         return labels.where(labels.notna(), np.nan) if text.null_count else labels
 
     def truth_values(self) -> pd.Series | None:
         if not 0 < self.present.sum() < 100:
             return None
-        if not matches(self.text, "(?i:true|false)")[self.present].all():
+        if not _matches(self.text, "(?i:true|false)")[self.present].all():
             return None
-        truth = matches(self.text, "(?i:true)")
+        truth = _matches(self.text, "(?i:true)")
         return self._spread(truth if self.present.all() else np.where(self.present, truth, np.nan))
 
     def _spread(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values.take(self.codes), index=self.rows, copy=False)
 
 
-def _joined(text: pyarrow.Array) -> str:
-    """All the cells as one string, in which it is quick to see that a repair is not needed."""
-    return content(text)[0].tobytes().decode()
+def _floats(digits: pyarrow.Array) -> np.ndarray:
+    digits = compute.replace_substring(digits, ",", ".") if b"," in _content(digits)[0] else digits
+    return digits.cast("float64").to_numpy(zero_copy_only=False)
 
 
 def _tidied(text: pyarrow.Array) -> pyarrow.Array:
-    joined = _joined(text)
+    joined = _content(text)[0].decode()
     if not joined.isascii():
         text = compute.replace_substring_regex(text, _INVISIBLE, "")
         composed = [unicodedata.normalize("NFC", cell) for cell in text.to_pylist()]
@@ -181,7 +210,7 @@ def _tidied(text: pyarrow.Array) -> pyarrow.Array:
 
 def _plain(text: pyarrow.Array) -> pyarrow.Array:
     """Undo typography: the minus sign, Swiss apostrophes, and a currency if there is only one."""
-    joined = _joined(text)
+    joined = _content(text)[0].decode()
     for sign, plain in ("\u2212-", "\u2013-", "\u2019'"):
         if sign in joined:
             text = compute.replace_substring(text, sign, plain)
@@ -192,14 +221,20 @@ def _plain(text: pyarrow.Array) -> pyarrow.Array:
 
 def decimal_mark(columns: list[Column], point_is_usual: bool) -> str:
     """The mark that the unambiguous numbers use. 1.234 and 1,234 can be read either way."""
+    for mark, other in (".,", ",."):
+        if all(column.mark in ("", mark) for column in columns):
+            starts = (each.text[:_GLANCE].filter(each.present[:_GLANCE]) for each in columns)
+            is_evident = (not _matches(start, _NUMBER[other]).all() for start in starts)
+            if (point_is_usual and mark == ".") or any(is_evident):
+                return mark
     fits = [(column, column.fits("."), column.fits(",")) for column in columns]
     points = sum((point & ~comma).sum() for _, point, comma in fits)
     commas = sum((comma & ~point).sum() for _, point, comma in fits)
     mark, other = ",." if commas > points else ".,"
     evidence = max(points, commas)
     for column, point, comma in fits:
-        either = point & comma & matches(column.digits, ".*[.,].*")
-        grouped = either & matches(column.digits, f".*[{other}].*")
+        either = point & comma & _matches(column.digits, ".*[.,].*")
+        grouped = either & _matches(column.digits, f".*[{other}].*")
         # One slip of the finger must not multiply a column by a thousand.
         if grouped.sum() > 5 * evidence or (either.any() and not (evidence or point_is_usual)):
             raise ValueError(
@@ -232,8 +267,8 @@ def warn_of_doubtful_labels(column: Column, gaps: Iterable[str]) -> None:
 
 
 def _dates_in_two_forms(labels: pyarrow.Array) -> list[str]:
-    dates = labels.filter(matches(labels, "|".join(_DATES)))
-    firsts = sorted(found.argmax() for form in _DATES if (found := matches(dates, form)).any())
+    dates = labels.filter(_matches(labels, "|".join(_DATES)))
+    firsts = sorted(found.argmax() for form in _DATES if (found := _matches(dates, form)).any())
     return [dates[place].as_py() for place in (firsts[0], firsts[-1])] if firsts[1:] else []
 
 
@@ -248,11 +283,14 @@ def _twins(labels: pyarrow.Array) -> list[str]:
 
 def _possible_twins(labels: pyarrow.Array) -> pyarrow.Array:
     """Spare a long column of identifiers a visit to each in Python."""
-    codes, offsets = content(labels)
-    text = codes.tobytes().decode()
-    if not text.isascii() or any(sign in text for sign in _MAY_HAVE_MARKUP):
+    joined, offsets = _content(labels)
+    codes, text = np.frombuffer(joined, "uint8"), joined.decode()
+    if len(labels) < 2 or not text.isascii() or any(sign in text for sign in _MAY_HAVE_MARKUP):
         return labels
-    if len(labels) < 2 or _differ_in_letters(labels, text.encode()):
+    # Labels such as P-1 and P-2 have one case, and punctuation only in their shared start.
+    start = os.path.commonprefix(list(compute.min_max(labels).as_py().values()))
+    marks, shared = (len(each.translate(None, _LETTERS)) for each in (joined, start.encode()))
+    if marks == shared * len(labels) and (joined.isupper() or joined.islower()):
         return labels[:0]
     kept = _ALPHANUMERIC.take(codes)
     ends = np.concatenate([[0], np.cumsum(kept)])[offsets]
@@ -262,41 +300,32 @@ def _possible_twins(labels: pyarrow.Array) -> pyarrow.Array:
     return labels.filter(np.bincount(groups)[groups] > 1)
 
 
-def _differ_in_letters(labels: pyarrow.Array, joined: bytes) -> bool:
-    """Whether they have one case, and punctuation only in a shared start, like P-1 and P-2."""
-    start = os.path.commonprefix(list(compute.min_max(labels).as_py().values())).encode()
-    marks, shared = (len(each.translate(None, _LETTERS)) for each in (joined, start))
-    return marks == shared * len(labels) and (joined.isupper() or joined.islower())
-
-
 def _outline(label: str) -> str:
     """What is left of a label however it was typed."""
     folded = unicodedata.normalize("NFKD", html.unescape(html.unescape(label))).casefold()
     return _PUNCTUATION.sub(r"\1", _MARKUP.sub("", folded).strip()) or label
 
 
-def in_one_piece(text: pyarrow.Array | pyarrow.ChunkedArray) -> pyarrow.Array:
-    if isinstance(text, pyarrow.ChunkedArray):
-        text = text.chunk(0) if text.num_chunks == 1 else text.combine_chunks()
-    return text if text.type == pyarrow.large_string() else text.cast(pyarrow.large_string())
-
-
-def content(text: pyarrow.Array) -> tuple[np.ndarray, np.ndarray]:
-    """The bytes of all the cells of a large string array, and where each starts and ends."""
+def _content(text: pyarrow.Array) -> tuple[bytes, np.ndarray]:
+    """All the cells joined, in which it is quick to look for a sign, and where each starts."""
     _, offsets, codes = text.buffers()
     offsets = np.frombuffer(offsets, "int64", len(text) + 1, 8 * text.offset)
-    return np.frombuffer(codes or b"", "uint8")[offsets[0] : offsets[-1]], offsets - offsets[0]
+    return bytes(memoryview(codes or b"")[offsets[0] : offsets[-1]]), offsets - offsets[0]
 
 
-def matches(text: pyarrow.Array, pattern: str) -> np.ndarray:
+def _matches(text: pyarrow.Array, pattern: str) -> np.ndarray:
     if not len(text):
         return np.zeros(0, dtype=bool)
     return compute.match_substring_regex(text, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
 
 def is_in(text: pyarrow.Array, values: list[str]) -> np.ndarray:
-    return compute.is_in(text, pyarrow.array(values, text.type)).to_numpy(zero_copy_only=False)
+    wanted = pyarrow.array(values, text.type)
+    # Long cells, such as most numbers, need not be looked up.
+    found = compute.binary_length(text).to_numpy() <= max(len(each.encode()) for each in values)
+    found[found] = compute.is_in(text.filter(found), wanted).to_numpy(zero_copy_only=False)
+    return found
 
 
-def blanked(text: pyarrow.Array, where: np.ndarray) -> pyarrow.Array:
+def _blanked(text: pyarrow.Array, where: np.ndarray) -> pyarrow.Array:
     return compute.if_else(where, pyarrow.scalar(None, text.type), text) if where.any() else text

@@ -2,18 +2,21 @@
 
 import codecs
 import csv
-import functools
-import io
 import itertools
 import re
+import statistics
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow
+from pyarrow import csv as arrow_csv
 
 from ivtools.errors import warn
-from ivtools.files import grid, regular
+from ivtools.files import grid
 from ivtools.files.formats import READABLE, unsupported
 from ivtools.files.options import Options
 
@@ -26,65 +29,28 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = r"[\0-\x08\x0e-\x19\ufffe\uffff]"
-_QUOTED = r'"[^"]*"'
+_PLAIN_SEP = "\x1f"
+_QUOTE, _NEWLINE = b'"\n'
 
 
 def read(path: Path, options: Options) -> pd.DataFrame:
     text = _decode(path.read_bytes(), options.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if re.search("\r[^\n]", text[:1_000_000]):  # Arrow takes Windows' line ends as they are
-        text = _with_plain_line_ends(text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
     sep = options.sep
-    if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's hint
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
         sep, text = sep or declared[1], text[declared.end() - 1 :]
-    head = _first_lines(text, (options.header or 1) + 10 * grid.SAMPLE)[(options.header or 1) - 1 :]
-    head = [line.rstrip("\r") for line in head]
+    first = (options.header or 1) - 1
+    lines = itertools.islice(re.finditer("(?m)^.*", text), first, first + 10 * grid.SAMPLE)
+    head = [line[0] for line in lines]
     head = [line for line in head if line.strip() and not line.startswith("#")][: grid.SAMPLE]
     sep = sep or _separator(head)
+    width = statistics.mode(_widths(head, sep) or [1])
     if by_r := _written_by_r(head):
-        names, first = list(csv.reader(head, delimiter=sep))[:2]
-        if len(first) == len(names) + 1 and head[1].startswith('"'):
+        names, cells = list(csv.reader(head, delimiter=sep))[:2]
+        if len(cells) == len(names) + 1 and head[1].startswith('"'):
             text = f'""{sep}{text}'  # write.table gives the row names no heading
-    table = _at_once(text, sep, by_r, options) or grid.tabulate(_rows(text, sep, by_r), options)
-    return grid.convert(table, options, point_is_usual=sep in ", ")
-
-
-def _with_plain_line_ends(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
-
-
-def _first_lines(text: str, count: int) -> list[str]:
-    lines: list[str] = []
-    start = 0
-    while len(lines) < count and start < len(text):  # str.split would copy all the rest
-        end = text.find("\n", start) % (len(text) + 1)
-        lines.append(text[start:end])
-        start = end + 1
-    return lines
-
-
-def _at_once(text: str, sep: str, by_r: bool, options: Options) -> grid.TextTable | None:
-    """The table that reading row by row would give, or None if the text is not regular."""
-    is_aligned = sep == " " and any(padding in text for padding in ("  ", "\n ", " \n", " \r"))
-    if is_aligned or not sep.isascii():
-        return None
-    count = (options.header or 1) + 2 * grid.SAMPLE
-    lines = _first_lines(text, count)
-    try:
-        rows = grid.filled_rows(_rows("\n".join(lines), sep, by_r), options)
-        sample = list(itertools.islice(rows, grid.SAMPLE))
-        (_, heading), (start, _), *_ = grid.from_header(sample, options)
-    except ValueError:
-        return None
-    is_short = len(sample) < grid.SAMPLE and len(lines) == count
-    if is_short or any("\r" in line[:-1] for line in lines):
-        return None
-    above = sum(len(line.encode()) + 1 for line in lines[: start - 1])
-    if found := regular.split(text.encode(), above, sep, len(heading), bare_na_is_missing=by_r):
-        columns, numbers = found
-        end = max(len(numbers) - (options.footer or 0), 0)
-        return grid.assemble(heading, [c[:end] for c in columns], start + numbers[:end], options)
-    return None
+    return grid.to_frame(_split(text, sep, width, by_r), options, point_is_usual=sep in ", ")
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -123,16 +89,9 @@ def _decode(content: bytes, encoding: str | None) -> str:
 def _separator(lines: list[str]) -> str:
     """The character that splits most lines equally. Commas lose ties: they may be decimal."""
 
-    @functools.cache
     def agreement(sep: str) -> int:
-        if not any(sep in line for line in lines):
-            return 0
-        try:
-            rows = csv.reader((line.strip(" ") for line in lines), **_dialect(sep))
-            widths = Counter(len(row) for row in rows if len(row) > 1)
-        except csv.Error:
-            return 0
-        return max(widths.values(), default=0)
+        widths = _widths(lines, sep) if any(sep in line for line in lines) else []
+        return max(Counter(width for width in widths if width > 1).values(), default=0)
 
     best = max("\t;|,", key=agreement)
     if agreement(best) > len(lines) / 4:
@@ -140,35 +99,87 @@ def _separator(lines: list[str]) -> str:
     return " " if agreement(" ") > len(lines) / 2 else ","
 
 
-def _dialect(sep: str) -> dict:
-    return {"delimiter": sep, "skipinitialspace": True}
+def _widths(lines: list[str], sep: str) -> list[int]:
+    rows = csv.reader((line.strip(" ") for line in lines), delimiter=sep, skipinitialspace=True)
+    try:
+        return list(map(len, rows))
+    except csv.Error:
+        return []
 
 
 def _written_by_r(lines: list[str]) -> bool:
     """Whether every word is in quotes, as R writes them. A bare NA is then a missing value."""
     if len(lines) < 2 or not lines[0].startswith('"') or '"' not in lines[1]:
         return False
-    bare = re.sub(_QUOTED, "", "\n".join(lines))
+    bare = re.sub('"[^"]*"', "", "\n".join(lines))
     return set(re.findall(r"[^\W\d]+", bare)) <= {"NA", "NaN", "Inf", "TRUE", "FALSE", "e"}
 
 
-def _rows(text: str, sep: str, by_r: bool) -> Iterator[grid.Row]:
-    text = _with_plain_line_ends(text)
-    if by_r:
-        text = re.sub(rf"({_QUOTED})|\bNA\b", lambda found: found[1] or '""', text)
-    if sep == " ":
-        text = re.sub(r"(?m) +$", "", text)
-    # Padding after a closing quote is harmless, but the strict parser would refuse it.
-    elif '" ' in text:
-        text = re.sub(rf"({_QUOTED})(?: +(?=[{re.escape(sep)}\n]))?", r"\1", text)
-    lines = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")  # a quarter of StringIO's memory
-    reader, number = csv.reader(lines, strict=True, **_dialect(sep)), 1
+def _split(text: str, sep: str, width: int, bare_na_is_missing: bool) -> grid.Rows:
+    """The cells of every row, of which most should have `width`."""
+    content = (text if text.endswith("\n") else text + "\n").encode()
+    codes = np.frombuffer(content, "uint8")
+    quotes = np.flatnonzero(codes == _QUOTE) if '"' in text else np.arange(0)
+    # Arrow accepts a stray quotation mark, and may then swallow the rows that follow.
+    neighbours = codes[np.append(quotes[::2] - 1, quotes[1::2] + 1)].tobytes()
+    has_strays = len(quotes) % 2 or neighbours.translate(None, f'{sep}"\n'.encode())
+    is_aligned = sep == " " and re.search(r"(?m)  |^ | $", text)
+    if has_strays or is_aligned or not sep.isascii():
+        return _split(_made_regular(text, sep), _PLAIN_SEP, width, bare_na_is_missing)
+    line_ends = np.flatnonzero(codes == _NEWLINE) if quotes.size else quotes
+    ends_a_row = np.searchsorted(quotes, line_ends) % 2 == 0
+    names, uneven = list(map(str, range(width))), {}
+
+    def set_aside(row: Any) -> str:
+        bare = re.sub(r'("[^"]*")|\bNA\b', r"\1", row.text) if bare_na_is_missing else row.text
+        uneven[row.number - 1] = next(csv.reader([bare], delimiter=sep))
+        return "skip"
+
+    def parse(handler: Callable[[Any], str] | None) -> pyarrow.Table:
+        return arrow_csv.read_csv(
+            pyarrow.py_buffer(content),
+            arrow_csv.ReadOptions(
+                use_threads=handler is None, column_names=names, block_size=2**22
+            ),
+            arrow_csv.ParseOptions(
+                delimiter=sep,
+                newlines_in_values=not ends_a_row.all(),
+                ignore_empty_lines=False,
+                invalid_row_handler=handler,
+            ),
+            arrow_csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(names, pyarrow.large_string()),
+                null_values=["NA"],
+                strings_can_be_null=bare_na_is_missing,
+                quoted_strings_can_be_null=False,
+            ),
+        )
+
     try:
-        for row in reader:
-            yield number, row
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(
-            f"Row {number} has a quotation mark that does not close its field ({error}). "
-            f"Correct it, or set sep= if fields are not separated by {sep!r}."
-        ) from None
+        table = parse(None)
+    except pyarrow.ArrowInvalid:  # only a single thread knows the number of a row
+        table = parse(set_aside)
+    rows = grid.Rows.of(table, uneven)
+    numbers = np.append(1, np.flatnonzero(ends_a_row) + 2)[:-1]
+    return rows._replace(numbers=numbers) if quotes.size else rows
+
+
+def _made_regular(text: str, sep: str) -> str:
+    """The text with a separator of one byte, no padding, and a cell such as 5" in quotes."""
+
+    def plain(found: re.Match[str]) -> str:
+        quoted, bare, end = found.groups("")
+        if bare.startswith('"'):
+            row = 1 + text.count("\n", 0, found.start())
+            raise ValueError(
+                f"Row {row} has a quotation mark that does not close its field. "
+                f"Correct it, or set sep= if fields are not separated by {sep!r}."
+            )
+        if '"' in bare or _PLAIN_SEP in bare:
+            bare = '"' + bare.replace('"', '""') + '"'
+        return quoted + bare + (_PLAIN_SEP if end == sep else end)
+
+    mark = re.escape(sep)
+    cell = rf' *+(?:("(?:[^"]|"")*+")|([^{mark}\n]*))(?: *(?=\n|\Z)| *?)({mark}|\n|\Z)'
+    return re.sub(cell, plain, text)

@@ -213,7 +213,7 @@ def _typed(values: pd.Series, labels: Labels, options: Options) -> tuple[pd.Seri
 
 
 def _column(values: pd.Series, options: Options) -> cells.Column:
-    text = pyarrow.array(values.astype("string[pyarrow]").fillna(""))
+    text = pyarrow.array(values.astype("string").to_numpy(object, na_value=""), "large_string")
     return cells.Column(str(values.name), text, values.index, options)
 
 

@@ -1,13 +1,23 @@
 """Excel and OpenDocument workbooks."""
 
+import io
 import re
+import struct
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
+from xml.etree import ElementTree
 
 import pandas as pd
+import pyarrow
 
 from ivtools.files import cells, grid
 from ivtools.files.formats import parsing
 from ivtools.files.options import Options
+
+Range = tuple[tuple[int, int], tuple[int, int]]  # the first and the last cell, as (row, column)
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_SHEET_RECORD, _MERGE_RECORD = 156, 176
 
 
 def read(path: Path, options: Options) -> pd.DataFrame:
@@ -28,7 +38,11 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         ] or list(starts)
     sheet = sheets[options.choose_sheet("sheet", names)]
     values = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    if (merged := sheet.merged_cell_ranges) is None:  # calamine knows those of .xlsx and .xls
+        with parsing("Excel"), zipfile.ZipFile(path) as archive:
+            find = _merged_in_ods if "content.xml" in archive.namelist() else _merged_in_xlsb
+            merged = list(find(archive, sheet.name))
+    for (top, left), (bottom, right) in merged:
         if left == right and top < len(values) and left < len(values[top]):
             for row in values[top : bottom + 1]:  # a label merged downwards belongs to each row
                 row[left] = values[top][left]
@@ -41,5 +55,54 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         # A fourth decimal keeps a true 1.234 from ever being taken for 1234.
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", options.decimal or ".")
 
-    rows = ((number, [spell(value) for value in row]) for number, row in enumerate(values, 1))
-    return grid.convert(grid.tabulate(rows, options), options, point_is_usual=False)
+    columns = [
+        pyarrow.array(map(spell, each), "large_string") for each in zip(*values, strict=True)
+    ]
+    rows = grid.Rows.of(pyarrow.table({str(k): each for k, each in enumerate(columns)}), {})
+    return grid.to_frame(rows, options, point_is_usual=False)
+
+
+def _merged_in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
+    def count(element: ElementTree.Element, what: str) -> int:
+        return int(element.get(f"{_TABLE}number-{what}", 1))
+
+    content = archive.read("content.xml")
+    if b"number-rows-spanned" not in content:
+        return
+    tables = ElementTree.fromstring(content).iter(f"{_TABLE}table")
+    table, top = next(each for each in tables if each.get(f"{_TABLE}name") == sheet), 0
+    for row in table.iter(f"{_TABLE}table-row"):
+        left = 0
+        for cell in row:
+            height, width = count(cell, "rows-spanned"), count(cell, "columns-spanned")
+            if height > 1:
+                yield (top, left), (top + height - 1, left + width - 1)
+            left += count(cell, "columns-repeated")
+        top += count(row, "rows-repeated")
+
+
+def _merged_in_xlsb(archive: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.bin.rels"))
+    parts = {link.get("Id"): link.get("Target", "").removeprefix("/xl/") for link in links}
+    for record in _records(archive.read("xl/workbook.bin"), _SHEET_RECORD):
+        # Two numbers come first, and then the link and the name, each after its length.
+        end = 12 + 2 * int.from_bytes(record[8:12], "little")
+        if record[end + 4 :].decode("utf-16-le") == sheet:
+            content = archive.read("xl/" + parts[record[12:end].decode("utf-16-le")])
+            for merge in _records(content, _MERGE_RECORD):
+                top, bottom, left, right = struct.unpack("<4I", merge)
+                yield (top, left), (bottom, right)
+
+
+def _records(content: bytes, wanted: int) -> Iterator[bytes]:
+    """The records of one type. Each opens with its type and its size, in seven bits to a byte."""
+    stream = io.BytesIO(content)
+
+    def number() -> int:
+        (byte,) = stream.read(1)
+        return byte if byte < 128 else byte - 128 + 128 * number()
+
+    while stream.tell() < len(content):
+        kind, record = number(), stream.read(number())
+        if kind == wanted:
+            yield record
