@@ -58,8 +58,9 @@ def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path):
     (store / ".killed-while-writing.draft").write_bytes(b"PAR1")
 
     subprocess.run([sys.executable, "-c", SCRIPT, store, second, "go"], check=True)
-    checked = [finished[0], finished[-1]]
-    assert list(map(int, second.read_text().split())) == [*checked, *range(len(finished), 40)]
+    drawn, checked = list(map(int, second.read_text().split())), min(len(finished), 20)
+    assert set(drawn[:checked]) <= set(finished)
+    assert drawn[checked:] == list(range(len(finished), 40))
     assert_same(load(store), run(DESIGN, replications=40, **SETTINGS))
 
 
@@ -134,7 +135,7 @@ design = lambda rng: StaigerStock(k=5, n=70 if contaminated(rng) else int(sizes[
     [
         ("1e-6", "2e-6", "rare was 1e-06"),
         ("1e-7", "2e-7", "literal numbers"),
-        ("[60]", "[61]", "no longer gives"),
+        ("[60]", "[61]", "sizes.0 was 60 and is now 61"),
         ("k=5", "k=6", "no longer gives"),
         ("rng.random() <", "rng.random() >", "no longer gives"),
     ],
@@ -163,6 +164,8 @@ def test_a_function_is_known_by_its_numbers_and_its_results(tmp_path, old, new, 
         ("class Box: __slots__ = ['rare']\nheld = Box(); held.rare = 1e-6", "held.rare"),
         ("import collections; held = collections.deque([1e-6])", "held[0]"),
         ("from scipy import stats; held = stats.norm(1e-6)", "held.mean()"),
+        ("held = type(np)('config'); held.rare = 1e-6", "held.rare"),
+        ("held = [0] * 5000 + [1e-6]", "held[-1]"),
         ("held = partial(max, 1e-6)", "held(0)"),
         ("held = {'rare': lambda value=[1e-6]: value[0]}", "held['rare']()"),
     ],
@@ -192,6 +195,40 @@ def test_logs_caches_and_buffers_are_not_parameters(tmp_path):
     options["rare"] = 2e-6
     with pytest.raises(ValueError, match=r"settings: design.options.rare was 1e-06 and is now"):
         run(design, replications=4, store=tmp_path, **SETTINGS)
+
+
+def test_state_that_few_samples_change_is_not_a_setting(tmp_path):
+    counts = {"first": 0}
+
+    def design(rng, cache={}):  # noqa: B006
+        cache[int(rng.integers(4))] = True
+        counts["first"] += rng.bit_generator.seed_seq.spawn_key == (0,)
+        return DESIGN(rng)
+
+    for count in (2, 3, 4):
+        assert len(run(design, replications=count, store=tmp_path, **SETTINGS)) == 4 * count
+
+
+def test_a_log_from_a_trial_run_is_not_a_setting(tmp_path):
+    cell = "log = [{}]\ndesign = lambda rng: log.append(1) or StaigerStock(k=5)(rng)"
+    for count in (1, 2):
+        design = notebook_design(cell.format(count / 7))
+        assert len(run(design, replications=count, store=tmp_path, **SETTINGS)) == 4 * count
+
+
+def test_a_variable_that_is_only_named_like_an_attribute_is_not_a_setting(tmp_path):
+    cell = "k = {}\ndesign = lambda rng: StaigerStock(k=StaigerStock(k=5).k)(rng)"
+    for count in (1, 2):
+        design = notebook_design(cell.format(count))
+        assert len(run(design, replications=count, store=tmp_path, **SETTINGS)) == 4 * count
+
+
+def test_new_logic_is_noticed_in_a_replication_between_the_first_and_the_last(tmp_path):
+    size = "60 + (rng.bit_generator.seed_seq.spawn_key == {})"
+    cell = f"design = lambda rng: StaigerStock(n={size})(rng)"
+    run(notebook_design(cell.format("()")), replications=5, store=tmp_path, **SETTINGS)
+    with pytest.raises(ValueError, match="no longer gives"):
+        run(notebook_design(cell.format("(2,)")), replications=6, store=tmp_path, **SETTINGS)
 
 
 def test_an_object_may_build_its_parts_on_first_use(tmp_path):

@@ -99,16 +99,16 @@ def run(
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
         raise ValueError(f"n_jobs is a number of workers, or -1 for every core; got {n_jobs!r}.")
     folder = None if store is None else Path(store).expanduser()
-    chunks = [] if folder is None else resume(folder, job)
-    done = {number for chunk in chunks for number in chunk["replication"].tolist()}
-    missing = [number for number in range(replications) if number not in done]
+    with resume(folder, job) as chunks:
+        done = {number for chunk in chunks for number in chunk["replication"].tolist()}
+        missing = [number for number in range(replications) if number not in done]
 
-    with progress_bar(progress, total=replications, initial=replications - len(missing)) as bar:
-        for chunk in work_through(job, missing, n_jobs):
-            if folder is not None:
-                save(folder, chunk)
-            chunks.append(chunk)
-            bar.update(chunk["replication"].nunique())
+        with progress_bar(progress, total=replications, initial=replications - len(missing)) as bar:
+            for chunk in work_through(job, missing, n_jobs):
+                if folder is not None:
+                    save(folder, chunk)
+                chunks.append(chunk)
+                bar.update(chunk["replication"].nunique())
 
     results = combine(chunks)
     results = results[results["replication"] < replications]

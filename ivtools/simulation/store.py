@@ -1,9 +1,11 @@
 """A folder of finished replications: `settings.json` and one Parquet file per chunk.
 
 Stores outlive releases. A change to this layout needs a new VERSION and a reader for the old ones.
-Version 2 adds `contents` to the settings, and a checksum to each chunk's name.
+Version 2 adds `contents` beside the settings, and a checksum to each chunk's name. Version 3 has
+the two in one, and lists as `state` those that a run has changed.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -22,12 +24,11 @@ import pyarrow
 
 from ivtools.errors import warn
 from ivtools.simulation.chunks import compute
-from ivtools.simulation.contents import contents
 from ivtools.simulation.job import Job
-from ivtools.simulation.settings import describe, differences
+from ivtools.simulation.settings import changed_by_running, describe, differences, leaves
 
-FORMAT, VERSION = "ivtools simulation store", 2
-_REMEDY = "Choose another folder, or delete this one to start again."
+FORMAT, VERSION = "ivtools simulation store", 3
+_REDRAWN = 20  # stored replications that are computed again before a run resumes
 
 
 def load(store: str | os.PathLike[str]) -> pd.DataFrame:
@@ -69,31 +70,49 @@ def combine(chunks: list[pd.DataFrame]) -> pd.DataFrame:
     return rows.sort_values("replication", kind="stable", ignore_index=True)
 
 
-def resume(folder: Path, job: Job) -> list[pd.DataFrame]:
-    """Open or create the store, and return the chunks that it holds for this job."""
-    settings, held = describe(job), contents(job)
+@contextlib.contextmanager
+def resume(folder: Path | None, job: Job) -> Iterator[list[pd.DataFrame]]:
+    """Open or create the store for the length of a run, and give the chunks that it holds."""
+    if folder is None:
+        yield []
+        return
     if folder.is_file():
         raise ValueError(f"store names a folder, and {folder} is a file.")
     folder.mkdir(parents=True, exist_ok=True)
+    settings = describe(job)
     if all(path.name.startswith(".") for path in folder.iterdir()):
-        header = {"format": FORMAT, "version": VERSION, "ivtools": version("ivtools")}
-        text = json.dumps(header | {"settings": settings, "contents": held}, indent=1)
-        write_atomically(folder / "settings.json", text.encode() + b"\n")
-    stored = _read_header(folder)
-    _refuse(folder, differences(stored["settings"], settings, settings))
+        release = {"format": FORMAT, "version": VERSION, "ivtools": version("ivtools")}
+        _write_header(folder, release | {"settings": settings})
+    header, asked = _read_header(folder), leaves(settings)
+    stored = leaves(header.get("contents", {})) | leaves(header["settings"])
+    state = set(header.get("state", []))
+
+    if differences(stored, asked, state):
+        # A counter or a buffer differs too. One new sample shows which those are.
+        compute(job, [secrets.randbits(62)])
+        state |= changed_by_running(asked, job)
+    if found := differences(stored, asked, state):
+        raise _refusal(folder, "; ".join(islice(found.values(), 3)))
     chunks = _read_chunks(folder)
     if chunks:
         _check_repeats(folder, job, combine(chunks))
-    if stored["version"] > 1 and stored["contents"] != held:
-        # A log or a buffer differs too. One new sample shows which those are.
-        compute(job, [secrets.randbits(62)])
-        _refuse(folder, differences(stored["contents"], held, contents(job)))
-    return chunks
+    try:
+        yield chunks
+    finally:
+        state |= changed_by_running(asked, job)
+        if state != set(header.get("state", [])) and header["version"] == VERSION:
+            _write_header(folder, header | {"state": sorted(state)})
 
 
-def _refuse(folder: Path, changes: Iterator[str]) -> None:
-    if first := "; ".join(islice(changes, 3)):
-        raise ValueError(f"The store {folder} was made with other settings: {first}. {_REMEDY}")
+def _write_header(folder: Path, header: dict[str, Any]) -> None:
+    write_atomically(folder / "settings.json", json.dumps(header, indent=1).encode() + b"\n")
+
+
+def _refusal(folder: Path, reason: str) -> ValueError:
+    return ValueError(
+        f"The store {folder} was made with other settings: {reason}. Go back to those, or choose "
+        "another folder. `ivtools.simulation.load` still reads this one."
+    )
 
 
 def save(folder: Path, chunk: pd.DataFrame) -> None:
@@ -152,22 +171,24 @@ def _read_chunks(folder: Path) -> list[pd.DataFrame]:
 
 
 def _check_repeats(folder: Path, job: Job, stored: pd.DataFrame) -> None:
-    """Compute two stored replications again. Those with the fewest failures say the most."""
+    """Compute some stored replications again. Those with the fewest failures say the most."""
     failures = stored["error"].notna().groupby(stored["replication"]).sum()
     candidates = failures.index[failures == failures.min()]
-    numbers = sorted({int(candidates[0]), int(candidates[-1])})
+    numbers = candidates[np.linspace(0, len(candidates) - 1, _REDRAWN, dtype=int)].unique().tolist()
     old = stored[stored["replication"].isin(numbers)]
     new = compute(job, numbers)
     columns = ["statistic", "critical_value", "pvalue", "reject", "estimate", "std_error", "length"]
+    labels = ["replication", "design", "method"]
     before, now = (
-        rows.sort_values(["replication", "method"], kind="stable")[columns].astype(float).to_numpy()
+        rows.set_index(list(rows.columns.intersection(labels)))[columns].astype(float).sort_index()
         for rows in (old, new)
     )
     # The tolerance allows for another machine's rounding.
-    if before.shape != now.shape or not np.allclose(before, now, 1e-6, 1e-9, equal_nan=True):
-        raise ValueError(
-            f"The store {folder} was made with other settings: replication "
-            f"{' or '.join(map(str, numbers))} no longer gives the stored numbers. The design, its "
-            "data or a method has changed, or the design draws from something other than its "
-            f"generator. {_REMEDY} `ivtools.simulation.load` still reads it."
+    if not (
+        before.index.equals(now.index) and np.allclose(before, now, 1e-6, 1e-9, equal_nan=True)
+    ):
+        raise _refusal(
+            folder,
+            "a replication no longer gives the stored numbers. The design, its data or a method "
+            "has changed, or the design draws from something other than its generator",
         )
