@@ -1,4 +1,4 @@
-"""The choice of the quick tests, and a clean place for the examples in docstrings."""
+"""The choice of the quick tests, one locale, and a clean place for docstrings' examples."""
 
 import os
 
@@ -19,6 +19,12 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_modifyitems(config, items):
     if config.getoption("quick"):
         items[:] = [item for item in items if "real_data" not in getattr(item, "fixturenames", ())]
+
+
+@pytest.fixture(autouse=True)
+def _any_symbol(monkeypatch):
+    """A result spells ∞ as the locale allows. The tests expect one spelling everywhere."""
+    monkeypatch.setattr("locale.getpreferredencoding", lambda do_setlocale=True: "utf-8")
 
 
 @pytest.fixture(autouse=True)

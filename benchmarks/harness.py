@@ -12,7 +12,6 @@ The work runs once, so first-call costs count. It returns numbers, for compariso
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -92,6 +91,8 @@ def _in_fresh_process(name: str) -> dict[str, Any]:
 
 
 def measure_here(name: str) -> None:
+    import resource  # Windows lacks it, and the tests import this file
+
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     chosen = CASES[name]
     work, times = chosen.prepare(), []

@@ -8,6 +8,7 @@ import pytest
 from ivtools import datasets
 
 os.environ["TQDM_DISABLE"] = "1"
+os.environ["PYTHONUTF8"] = "1"  # for the kernels: a result spells ∞ as its locale allows
 _unavailable = {}
 
 

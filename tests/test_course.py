@@ -2,7 +2,10 @@
 
 import ast
 import re
+import shutil
+import sys
 
+import matplotlib
 import nbformat
 import pytest
 from jupyter_client.manager import run_kernel
@@ -163,3 +166,33 @@ def test_a_deck_takes_results_and_figures_and_leaves_the_rest():
         assert words in shown
     for words in ("Opening", "aside", "More", "draw", "Unwanted", "Answer", "Bekker"):
         assert words not in shown
+
+
+def test_what_jupyterlab_leaves_behind_is_no_part_of_the_course(tmp_path, monkeypatch):
+    clean = [path.name for path in course.write(tmp_path / "clean")]
+    home = tmp_path / "clone"
+    for name in ("notebooks", "docs", "data"):
+        shutil.copytree(HOME / name, home / name)
+    for name in (
+        "notebooks/Untitled1.ipynb",
+        "notebooks/00_start_here-Copy1.ipynb",
+        "docs/untitled.md",
+        "docs/figures/.ipynb_checkpoints/lim_a1-checkpoint.png",
+        "data/.ipynb_checkpoints/mine-checkpoint.csv",
+        "data/published/Untitled Folder/Untitled.ipynb",
+    ):
+        (home / name).parent.mkdir(exist_ok=True)
+        (home / name).write_bytes(b"{}")
+    monkeypatch.setattr("ivtools.course.lessons.HOME", home)
+    assert [path.name for path in course.write(tmp_path / "out", handouts=True)] == clean
+    out, expected = ({x.name for x in (tmp_path / name).rglob("*")} for name in ("out", "clean"))
+    assert out == expected
+
+
+def test_parameters_are_read_without_yaml(monkeypatch):
+    monkeypatch.setitem(sys.modules, "yaml", None)
+    given = {"a": "[ar, 'c, d', two words]", "b": "yes", "c": "[1e-3, null]", "d": "[no,TRUE]"}
+    numbers = course.list_of(course.optional(float))
+    with matplotlib.rc_context():
+        course.start(given, a=course.list_of(str), b=bool, c=numbers, d=course.list_of(bool))
+    assert list(given.values()) == [["ar", "c, d", "two words"], True, [1e-3, None], [False, True]]

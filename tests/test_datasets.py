@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ivtools import datasets
+from ivtools import Model, datasets
 from ivtools.datasets import store
 
 CONTENT = b"a,b\n1,2\n3,4\n"
@@ -197,6 +197,16 @@ def test_examiners_and_judges(examiners, judges):
     assert len(judges) == 331_971
     assert judges.judge_pre.nunique() == 8
     assert judges.bailDate.min() == pd.Timestamp("2006-09-13")
+
+
+def test_the_china_shock_gives_the_estimate_of_shift_share_se(real_data):
+    data, shares, sic = real_data(datasets.china_shock)
+    assert shares.shape == (1444, 770) and shares.columns.equals(sic.index)
+    assert not shares.filter(like="_2000")[~data.t2].to_numpy().any()
+    assert fitted(data.IV, shares.to_numpy()) == pytest.approx(data.IV, abs=1e-3)
+    controls = " + ".join(["t2", *data.filter(regex="^l_"), "division"])
+    model = Model.from_formula(f"d_sh_empl ~ {controls} | shock ~ IV", data, weights="weights")
+    assert model.fit("2sls").params.item() == pytest.approx(-0.774226659, abs=1e-8)
 
 
 def test_movie_rows_are_the_three_days_of_each_weekend(movies):

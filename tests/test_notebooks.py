@@ -14,7 +14,7 @@ import pytest
 from ivtools import ConfidenceSet, course
 from tools import notebooks as tool
 
-PATHS = sorted(tool.NOTEBOOKS.glob("*.ipynb"))
+PATHS = sorted(tool.lessons(tool.NOTEBOOKS))
 NO_DATA = """
 from ivtools import datasets
 

@@ -378,6 +378,66 @@ def test_another_format_is_named_as_unsupported(read, content, name, named):
         read(content, name)
 
 
+MERGED = pd.DataFrame({"x": [1, 2, 3], "g": ["a", "a", "b"]})
+
+
+def test_merged_cells_in_an_open_document_workbook(read):
+    def cell(value, span=""):
+        kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
+        start = f'<table:table-cell {span} office:value-type="{kind}">'
+        return f"{start}<text:p>{value}</text:p></table:table-cell>"
+
+    rows = [
+        cell("x") + cell("g"),
+        cell(1) + cell("a", 'table:number-rows-spanned="2"'),
+        cell(2) + "<table:covered-table-cell/>",
+        cell(3) + cell("b"),
+    ]
+    margin = '<table:table-cell table:number-columns-repeated="2"/>'
+    table = f'<table:table-row table:number-rows-repeated="3">{margin}</table:table-row>'
+    table += "".join(f"<table:table-row>{margin}{row}</table:table-row>" for row in rows)
+    spaces = " ".join(
+        f'xmlns:{name}="urn:oasis:names:tc:opendocument:xmlns:{name}:1.0"'
+        for name in ("office", "table", "text")
+    )
+    members = {
+        "mimetype": "application/vnd.oasis.opendocument.spreadsheet",
+        "META-INF/manifest.xml": "<manifest/>",
+        "content.xml": f"<office:document-content {spaces}><office:body><office:spreadsheet>"
+        f'<table:table table:name="notes"></table:table><table:table table:name="men">{table}'
+        "</table:table></office:spreadsheet></office:body></office:document-content>",
+    }
+    same(read(zipped(members), "data.ods"), MERGED)
+
+
+def test_merged_cells_in_a_binary_workbook(read):
+    def record(kind, content=b""):
+        start = [kind] if kind < 128 else [kind % 128 + 128, kind // 128]
+        return bytes([*start, len(content)]) + content
+
+    def wide(text):
+        return struct.pack("<I", len(text)) + text.encode("utf-16-le")
+
+    sheet = record(129) + record(148, struct.pack("<4I", 0, 3, 0, 1)) + record(145)
+    for number, row in enumerate([["x", "g"], [1, "a"], [2], [3, "b"]]):
+        sheet += record(0, struct.pack("<I13x", number))
+        for place, x in enumerate(row):
+            kind, value = (6, wide(x)) if isinstance(x, str) else (5, struct.pack("<d", x))
+            sheet += record(kind, struct.pack("<I4x", place) + value)
+    sheet += record(146) + record(176, struct.pack("<4I", 1, 2, 1, 1)) + record(130)
+    book = record(131) + record(156, bytes(8) + wide("rId1") + wide("men")) + record(144)
+    link = '<Relationships><Relationship Id="rId1" Type="{}" Target="{}"/></Relationships>'
+    kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+    members = {
+        "[Content_Types].xml": "<Types/>",
+        "_rels/.rels": link.format(f"{kinds}/officeDocument", "xl/workbook.bin"),
+        "xl/workbook.bin": book + record(157, bytes(26)) + record(132),
+        "xl/_rels/workbook.bin.rels": link.format(f"{kinds}/worksheet", "worksheets/sheet1.bin"),
+        "xl/worksheets/sheet1.bin": sheet,
+    }
+    same(read(zipped(members), "data.xlsb"), MERGED)
+
+
 def test_section_numbers_stay_distinct(read):
     content = "code,x\n1.1,1\n1.2,2\n1.10,3\n"
     with pytest.warns(IVWarning, match="'1.10' in row 4, and '1.1' above.*kept apart"):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow
 import pytest
 from pyarrow import feather, parquet
@@ -159,3 +160,44 @@ def test_levels_that_differ_in_padding_get_a_warning(tmp_path):
     pd.DataFrame({"g": pd.Categorical(["a", "a "])}).to_parquet(path := tmp_path / "data.parquet")
     with pytest.warns(IVWarning, match="'a ' in row 2, and 'a' above"):
         read_table(path)
+
+
+@pytest.mark.parametrize("version", [114, 117])
+def test_old_stata_files_are_read_in_their_code_page(tmp_path, version):
+    refusal, town = (x.encode("cp1251").decode("latin-1") for x in ("отказ", "Омск"))
+    stored = pd.DataFrame({"age": [30, 50, -1], "town": town})
+    labels = {"age": {-1: refusal}}
+    stored.to_stata(path := tmp_path / "a.dta", version=version, value_labels=labels)
+    frame = read_table(path, encoding="cp1251", missing="отказ")
+    assert (frame.age.mean(), frame.town[0]) == (40, "Омск")
+    with pytest.warns(IVWarning, match="name another code page"):
+        read_table(path)
+    assert read_table(path, columns="index").shape == (3, 1)
+
+
+def test_new_stata_files_are_unicode_whatever_the_option_says(tmp_path):
+    pd.DataFrame({"town": ["Омск"]}).to_stata(path := tmp_path / "a.dta", version=118)
+    assert read_table(path, encoding="cp1251").town[0] == "Омск"
+
+
+@pytest.mark.parametrize("levels", [[3, 10, 200], [0.5, 1.5, 2.5], ["low", "mid", "high"]])
+@pytest.mark.parametrize("ordered", [False, True])
+def test_parquet_keeps_categories(tmp_path, levels, ordered):
+    judge = pd.Categorical([levels[2], None, levels[0], levels[1]], levels, ordered)
+    pd.DataFrame({"judge": judge}).to_parquet(path := tmp_path / "a.parquet")
+    found = read_table(path).judge.cat
+    assert (list(found.categories), list(found.codes)) == (levels, [2, -1, 0, 1])
+    assert found.ordered == ordered
+
+
+@pytest.mark.parametrize("writer", ["write_ipc", "write_parquet"])
+def test_categories_from_polars(tmp_path, writer):
+    labels = ["b", None, "a", "b"]
+    kinds = {"plain": pl.Categorical, "listed": pl.Enum(["b", "a"]), "text": pl.String}
+    getattr(pl.DataFrame(dict.fromkeys(kinds, labels), kinds), writer)(path := tmp_path / "a")
+    frame = read_table(path)
+    assert [list(frame[name].cat.codes) for name in ("plain", "listed")] == [
+        [1, -1, 0, 1],
+        [0, -1, 1, 0],
+    ]
+    assert frame.text.dropna().tolist() == ["b", "a", "b"]

@@ -77,7 +77,7 @@ def check_course(programs: Path) -> None:
     """Every link of the written course, and from another folder a lesson that reads its files."""
     run(programs / "ivtools", "course", "course")
     run(programs / "ivtools", "course", "handouts", "--handouts")
-    for original in (ROOT / "notebooks").glob("*.ipynb"):
+    for original in Path("course").glob("*.ipynb"):
         if '"solution"' in Path("handouts", original.name).read_text("utf-8"):
             sys.exit(f"The handout {original.name} has a solution.")
     for path in [*Path("course").glob("*.ipynb"), *Path("course").rglob("*.md")]:
@@ -86,7 +86,7 @@ def check_course(programs: Path) -> None:
             if not (path.parent / link).exists():
                 sys.exit(f"{path} links to {link}, which was not written.")
     for folder in ("data/published", "data/replicated", "docs/figures"):
-        for original in (ROOT / folder).iterdir():
+        for original in (ROOT / folder).glob("[!.]*"):
             if not Path("course", folder, original.name).exists():
                 sys.exit(f"The wheel lacks {folder}/{original.name}.")
     for lesson in ("06", "17"):  # a published table, and replicated ones

@@ -151,7 +151,7 @@ def main() -> None:
     sys.stdout.reconfigure(errors="replace")  # a Windows code page has no β
     arguments.out = arguments.out or Path("build", arguments.command)
     logging.getLogger("papermill").setLevel(logging.ERROR)  # the notebooks check their parameters
-    os.environ |= {"TQDM_DISABLE": "1", "JUPYTER_PREFER_ENV_PATH": "1"}
+    os.environ |= {"TQDM_DISABLE": "1", "JUPYTER_PREFER_ENV_PATH": "1", "PYTHONUTF8": "1"}
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.getenv("PYTHONPATH")]))
     if arguments.command == "rerun":
         name, *assignments = arguments.words or [""]

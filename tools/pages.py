@@ -82,7 +82,7 @@ def deck(notebook: NotebookNode) -> str:
         heading = f"## {blocks[0].heading or 'In this lesson'}"
         sections.append("\n\n".join([heading, *(block.markdown for block in blocks)]))
     html = "\n".join(f"<section>{markdown2html_mistune(each)}</section>" for each in sections)
-    return Template(Path(__file__).with_suffix(".html").read_text("utf-8")).substitute(
+    return Template(Path(__file__).with_name("slides.html").read_text("utf-8")).substitute(
         title=escape(title.lstrip("# ")),
         slides=re.sub(r'<a href="(?!https?:)[^"]*"', "<a", html),  # a deck travels alone
         reveal_css=packaged("sphinx-revealjs", "dist/reveal.css").read_text("utf-8"),

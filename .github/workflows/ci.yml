@@ -23,6 +23,7 @@ jobs:
         targets: [run slides handouts site, test, lint lowest, wheel]
         include:
           - {python: "3.13", targets: test}
+          - {python: "3.14", targets: test}
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
@@ -45,7 +46,7 @@ jobs:
       matrix:
         os: [windows-latest, macos-latest]
     runs-on: ${{ matrix.os }}
-    timeout-minutes: 20
+    timeout-minutes: 45
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
@@ -55,3 +56,7 @@ jobs:
       - run: python tools/notebooks.py rerun 00
       - run: ivtools course build/course
       - run: python -m papermill build/course/03_jackknife_tests.ipynb build/rerun.ipynb -p seed 2
+      - if: runner.os == 'Windows'
+        run: python -m pip install -e ".[dev]"
+      - if: runner.os == 'Windows'
+        run: python -m pytest --doctest-modules --nbval --nbval-current-env tests ivtools notebooks

@@ -11,20 +11,35 @@ from typing import Any
 
 from ivtools.course.material import HOME
 
+Cell = Mapping[str, Any]
+
 THEORY = ("18", "01", "02", "03", "04", "05", "06", "07", "19")
 """The numbers of the theory lessons. File names never change, so the numbers are not the order."""
-Cell = Mapping[str, Any]
+
 _CODE_OR_LINK = re.compile(
     r"`[^`\n]*`|\[([^\[\]]*)\]\((\.\./[\w./-]*|[\w/-]+\.(?:ipynb|md|png))(#[^)\s]*)?\)"
 )
-_COPIED = ("docs/*.md", "docs/*.png", "docs/figures/*", "data/*.md", "data/*/*")
+_COPIED = (
+    "docs/*.md",
+    "docs/*.png",
+    "docs/figures/*.png",
+    "data/*.md",
+    "data/*/*.csv",
+    "data/*/*.json",
+)
+# What JupyterLab leaves behind: checkpoints, new files and duplicates.
+_LEFT_BEHIND = re.compile(r"^(\.|[Uu]ntitled)|-(checkpoint|Copy\d+)$")
 
 
 def lessons(folder: Path) -> list[Path]:
     """The notebooks of a folder: the first, then the theory, and then the rest by number."""
     place = {number: position for position, number in enumerate(("00", *THEORY))}
-    paths = sorted(folder.glob("*.ipynb"))
+    paths = _found(folder, "[0-9][0-9]_*.ipynb")
     return sorted(paths, key=lambda path: place.get(path.name[:2], len(place)))
+
+
+def _found(folder: Path, pattern: str) -> list[Path]:
+    return sorted(path for path in folder.glob(pattern) if not _LEFT_BEHIND.search(path.stem))
 
 
 def tagged(cell: Cell, *tags: str) -> bool:
@@ -133,7 +148,7 @@ def write(folder: str | Path, *, handouts: bool = False, overwrite: bool = False
 
 def _files(handouts: bool) -> dict[str, bytes]:
     """The content of each file of the copy, by its path there."""
-    paths = lessons(HOME / "notebooks") + [p for each in _COPIED for p in sorted(HOME.glob(each))]
+    paths = lessons(HOME / "notebooks") + [p for each in _COPIED for p in _found(HOME, each)]
     originals = [path.relative_to(HOME).as_posix() for path in paths]
     places = {name: name.removeprefix("notebooks/") for name in originals}
     files, contents = {}, []

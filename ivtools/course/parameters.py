@@ -4,11 +4,16 @@ import ast
 import contextlib
 import json
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ivtools.course.showing import use_style
 from ivtools.errors import suggest
+
+_BARE_WORD = r"""'[^']*'|"[^"]*"|[^\s,\[\]][^,\[\]]*"""
+_WORDS: dict[str, bool | None] = {"null": None, "~": None}
+_WORDS |= {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 class Rule(NamedTuple):
@@ -222,13 +227,20 @@ def _injected(namespace: dict[str, Any]) -> list[str]:
 
 
 def _read(value: Any) -> Any:
-    import yaml  # type: ignore[import-untyped,unused-ignore]
-
-    if isinstance(value, list | tuple):
-        return [_read(each) for each in value]
+    """What text stands for in JSON or Python, or as typed in a shell, such as `[ar, clr]`."""
     if isinstance(value, str):
-        for parse in (json.loads, ast.literal_eval, yaml.safe_load):
-            with contextlib.suppress(ValueError, SyntaxError, yaml.YAMLError):
+        for parse in (json.loads, ast.literal_eval, _with_bare_words):
+            with contextlib.suppress(ValueError, SyntaxError, TypeError):
                 parsed = parse(value)
                 return _read(parsed) if isinstance(parsed, list | tuple) else parsed
-    return value
+    return [_read(each) for each in value] if isinstance(value, list | tuple) else value
+
+
+def _with_bare_words(text: str) -> Any:
+    def spelt(found: re.Match[str]) -> str:
+        word = found[0].strip()
+        is_literal = re.fullmatch(r"['\"].*|[-+]?\.?\d[\d.e+-]*", word)
+        return word if is_literal else repr(_WORDS.get(word.lower(), word))
+
+    is_list = text.startswith("[")
+    return ast.literal_eval(re.sub(_BARE_WORD if is_list else "(?s).+", spelt, text))

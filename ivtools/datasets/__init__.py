@@ -3,6 +3,7 @@
 from ivtools.datasets.papers import (
     angrist_krueger,
     bail_judges,
+    china_shock,
     gilchrist_sands,
     gilchrist_sands_first_stage,
     gilchrist_sands_instruments,
@@ -16,6 +17,7 @@ __all__ = [
     "angrist_krueger",
     "bail_judges",
     "cache_folder",
+    "china_shock",
     "gilchrist_sands",
     "gilchrist_sands_first_stage",
     "gilchrist_sands_instruments",

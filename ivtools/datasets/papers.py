@@ -1,14 +1,16 @@
 """The papers' data sets: where each is published, and how its files become a data frame."""
 
+import bz2
 import io
 import pickletools
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ivtools.datasets.store import Source, load
 from ivtools.errors import check_choice
+from ivtools.files.r_data import RObject, as_frame, unserialize
 
 _MANY_IV = "kolesarm/ManyIV/0b82852cd2cbd6f48b0223be01443ef5443566b2/data"
 _JIVE = "kylebutts/jive/393e4b8e376d2a905db73df48ab457c525beff01/data"
@@ -20,6 +22,10 @@ EXAMINERS = Source(
 )
 JUDGES = Source(
     f"{_JIVE}/stevenson.rda", "6c0c079eb9deae6770623d853270691352cf4dfcca33b65078de79b0d6c2a72e"
+)
+ZONES = Source(
+    "kolesarm/ShiftShareSE/e3a2d81677e52496ba95f37c00bb4fcb501b962a/data/ADH.rda",
+    "53fb767413c02c1cbafb4e02dc4253c4d1ebf86959e178feeb050824012eb51e",
 )
 _AUTHORS = (
     "danieldreyer/Code-Replication--Social-Spillovers-in-Movie-Consumption/"
@@ -142,16 +148,72 @@ def bail_judges() -> pd.DataFrame:
     return load("bail_judges", _parse, JUDGES)
 
 
-def _parse(content: bytes) -> pd.DataFrame:
-    import rdata
+class ChinaShock(NamedTuple):
+    """What `china_shock` returns."""
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        (frame,) = rdata.read_rda(io.BytesIO(content)).values()
+    data: pd.DataFrame
+    shares: pd.DataFrame
+    sic: pd.Series
+
+
+def china_shock() -> ChinaShock:
+    """Imports from China and employment in 722 US commuting zones, in the 1990s and the 2000s.
+
+    Returns
+    -------
+    data : DataFrame
+        1,444 rows. `d_sh_empl` is an outcome, `shock` the treatment, `IV` the shift-share
+        instrument, `weights` the population and `statefip` the state. The paper's controls are
+        `t2` (the second decade), `division` and the six columns that start with `l_`.
+    shares : DataFrame
+        The same rows' shares of employment in 770 sectors by decade, such as `sic2011_1990`.
+    sic : Series
+        The four-digit industry of each column of `shares`. `sic // 10` clusters the sectors.
+
+    Raises
+    ------
+    DataUnavailable
+        If the data is not on this computer and cannot be downloaded.
+
+    References
+    ----------
+    Autor, Dorn and Hanson (2013). As prepared by Adão, Kolesár and Morales (2019).
+
+    Examples
+    --------
+    >>> from ivtools import datasets
+    >>> data, shares, sic = datasets.china_shock()
+    >>> len(data), shares.shape, (sic // 10).nunique()
+    (1444, (1444, 770), 136)
+    """
+    frame = load("china_shock", _parse_zones, ZONES)
+    shares = frame.filter(regex="^sic")
+    sic = pd.Series([int(name[3:7]) for name in shares], shares.columns, name="sic")
+    return ChinaShock(frame.drop(columns=shares.columns), shares, sic)
+
+
+def _r_object(content: bytes) -> RObject:
+    """The one object in a workspace."""
+    (item,) = unserialize(bz2.decompress(content), None).values
+    return item
+
+
+def _parse(content: bytes) -> pd.DataFrame:
+    frame = as_frame(_r_object(content))
     if "bailDate" in frame:
         frame["bailDate"] = pd.to_datetime(frame["bailDate"], unit="D")
-    plain = {"Int32": "int64", "boolean": "bool"}
-    return frame.astype({c: plain[str(t)] for c, t in frame.dtypes.items() if str(t) in plain})
+    return frame
+
+
+def _parse_zones(content: bytes) -> pd.DataFrame:
+    """The zones and then their shares, in one frame for the cache."""
+    parts = dict(_r_object(content).named())
+    zones = as_frame(parts["reg"]).astype({"statefip": "int64", "czone": "int64"})
+    shares = parts["W"].values.reshape(len(zones), -1, order="F")
+    # A sector has a column for each decade, which is zero in the other decade's rows.
+    decades = np.where(shares[zones["t2"]].any(axis=0), 2000, 1990)
+    names = [f"sic{code:.0f}_{x}" for code, x in zip(parts["sic"].values, decades, strict=True)]
+    return zones.join(pd.DataFrame(shares, columns=names))
 
 
 def gilchrist_sands() -> pd.DataFrame:

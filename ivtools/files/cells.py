@@ -62,6 +62,10 @@ def is_number(cell: str) -> bool:
 class Column:
     """A column of text, held as its distinct values so that each is examined once."""
 
+    blank: np.ndarray
+    present: np.ndarray
+    mark: str | None  # of plain numbers: their decimal mark, or "" if they have none
+
     def __init__(self, name: str, cells: pyarrow.Array, rows: pd.Index, options: Options) -> None:
         self.name, self.rows, self.options = name, rows, options
         self.codes, self.text, self.as_written = np.arange(len(cells)), cells, cells
@@ -87,7 +91,7 @@ class Column:
 
     def _parse(self) -> bool:
         """Have Arrow parse plain numbers, which spares matching each against the patterns."""
-        self.mark: str | None = None  # their decimal mark, or "" if they have none
+        self.mark = None
         blanks = [*_BLANK, *self.options.missing]
         self.present = ~self.is_in(blanks + _USUAL_GAPS)
         self.blank = ~self.present if self.present.all() else self.is_in(blanks)

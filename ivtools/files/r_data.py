@@ -97,6 +97,14 @@ def read(path: Path, options: Options) -> pd.DataFrame:
     return settle(variables, options)
 
 
+def as_frame(table: RObject) -> pd.DataFrame:
+    """A data frame of plain columns as R has it, in NumPy's types where it has no gaps."""
+    frame = pd.DataFrame({name: _values(column) for name, column in table.named()})
+    plain = {"Int32": "int64", "boolean": "bool", "object": "string"}
+    whole = frame.dropna(axis="columns").dtypes.astype(str)
+    return frame.astype({name: plain[kind] for name, kind in whole.items() if kind in plain})
+
+
 def _is_container(item: RObject) -> bool:
     return item.kind in (Kind.LIST, Kind.PAIRS) and not item.inherits("data.frame")
 
