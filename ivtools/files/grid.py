@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow
 from pyarrow import compute
 
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.files.cells import (
     Column,
     decimal_mark,

@@ -15,7 +15,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import UNSET, TreatmentContrasts
 
 from ivtools._types import Codes
-from ivtools.algebra.memory import require_memory
+from ivtools.algebra.limits import require_memory
 from ivtools.inputs.cautions import sources, warn_of_endogenous_terms, warn_of_lags_across_units
 from ivtools.inputs.columns import Columns
 from ivtools.inputs.expressions import possible_columns
