@@ -9,7 +9,7 @@ import pytest
 
 from ivtools import IVWarning, Model
 from ivtools.cli import main
-from ivtools.inputs.formula import covariate_table
+from ivtools.inputs.covariates import covariates_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped:ivtools.errors.IVWarning")
 N = 300
@@ -388,11 +388,15 @@ def test_large_terms_are_refused_before_they_are_built(data, formula, monkeypatc
         Model.from_formula(formula, data)
 
 
-def test_covariates_keep_their_rows_and_gaps(data):
+def test_covariates_have_the_rows_and_the_levels_of_the_model(data):
     data = data.set_axis(data.index // 2).rename(columns={"w": "a + b"})
-    table = covariate_table(["town", "a + b", "I(gappy > 0) + g"], data)
+    used = (data.town.isin(["Ayr", "Bute"]) & data.gappy.notna()).to_numpy()
+    sample = Model.from_formula("y ~ 1 | x ~ z", data, weights=1.0 * used)._sample
+    table, data = (
+        covariates_of(sample, ["town", "a + b", "I(gappy > 0) + g", "g"], data),
+        data[used],
+    )
     expected = pd.get_dummies(data.town, dtype=float).add_prefix("town[").add_suffix("]")
-    expected.loc[data.town.isna().to_numpy()] = np.nan
     expected["a + b"], expected["I(gappy > 0)"] = data["a + b"], np.heaviside(data.gappy, 0)
     pd.testing.assert_frame_equal(table, expected.assign(g=data.g.astype(float)))
 

@@ -89,6 +89,11 @@ def test_the_base_level_of_a_polars_category_does_not_follow_the_rows(data):
     assert list(model.fit("2sls").params.index) == ["arm[low]", "arm[none]"]
 
 
+def test_python_objects_in_polars_are_their_values(data):
+    held = in_polars(data).with_columns(t=pl.Series([f"t{t}" for t in data.t], dtype=pl.Object))
+    assert_same(*(Model.from_formula("y ~ 1 | t | x ~ z", each) for each in (held, data)))
+
+
 @pytest.mark.parametrize("role", ["fixed_effects", "cluster"])
 def test_each_level_of_a_multiindex_is_a_variable(data, role):
     panel = data.set_index(["g", "t"])

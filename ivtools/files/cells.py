@@ -124,11 +124,8 @@ class Column:
         else:
             digits = compute.replace_substring_regex(self.digits, rf"^\+|[^\w+{mark}-]", "")
             values = _floats(_blanked(digits, ~self.present))
-        if (
-            self.present.all()
-            and self.mark != mark
-            and _matches(digits, r"\d{1,18}|-\d{1,17}").all()
-        ):
+        may_be_whole = self.present.all() and self.mark != mark
+        if may_be_whole and _matches(digits, r"\d{1,18}|-\d{1,17}").all():
             values = digits.cast("int64").to_numpy()
         elif exceeds_floats(values) and _matches(digits, r"[-+]?\d+(?:[.,]0)?")[self.present].all():
             return self.labels(self.present).astype("category")

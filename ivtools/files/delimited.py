@@ -138,9 +138,7 @@ def _split(text: str, sep: str, width: int, bare_na_is_missing: bool) -> grid.Ro
     def parse(handler: Callable[[Any], str] | None) -> pyarrow.Table:
         return arrow_csv.read_csv(
             pyarrow.py_buffer(content),
-            arrow_csv.ReadOptions(
-                use_threads=handler is None, column_names=names, block_size=2**22
-            ),
+            arrow_csv.ReadOptions(use_threads=not handler, column_names=names, block_size=2**22),
             arrow_csv.ParseOptions(
                 delimiter=sep,
                 newlines_in_values=not ends_a_row.all(),

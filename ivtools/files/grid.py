@@ -14,13 +14,7 @@ import pyarrow
 from pyarrow import compute
 
 from ivtools.algebra.limits import require_memory
-from ivtools.files.cells import (
-    Column,
-    decimal_mark,
-    is_in,
-    is_number,
-    warn_of_doubtful_labels,
-)
+from ivtools.files.cells import Column, decimal_mark, is_in, is_number, warn_of_doubtful_labels
 from ivtools.files.options import Options, tidy
 
 SAMPLE = 100  # rows from which the layout is judged
@@ -84,8 +78,6 @@ def to_frame(rows: Rows, options: Options, *, point_is_usual: bool) -> pd.DataFr
     names = [tidy(name) or f"column_{place}" for place, name in enumerate(heading, 1)]
     wanted = options.select(names)
     body = rows.take(slice(top + 1, -options.footer if options.footer else None))
-    if not len(body.numbers):
-        raise ValueError("There are no rows of data.")
     _check_widths(body, heading, rows.numbers[top])
     if options.footer is None:
         _refuse_totals(body)
@@ -138,9 +130,8 @@ def _find_header(every: Rows) -> int:
     for place in range(position + 1, len(rows)):
         if filled[place] > usual / 2:
             longer = _extent(rows[place]) > _extent(rows[position])
-            if any(map(is_number, rows[place])) or not (
-                longer or rows[position][0].startswith("#")
-            ):
+            is_title = longer or rows[position][0].startswith("#")
+            if any(map(is_number, rows[place])) or not is_title:
                 break
             position = place
     if 2 * sum(map(is_number, rows[position])) >= filled[position]:

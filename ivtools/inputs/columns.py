@@ -51,6 +51,14 @@ class Columns:
         thin = None if self.sparse is None else self.sparse[keep]
         return Columns(self.dense[keep], thin, self.names)
 
+    def occurring(self) -> "Columns":
+        """Without the dummies of levels that no row has."""
+        if self.sparse is None:
+            return self
+        width, found = self.dense.shape[1], np.flatnonzero(abs(self.sparse).sum(axis=0) != 0)
+        names = self.names[:width] + [self.names[width + k] for k in found]
+        return Columns(self.dense, self.sparse[:, found], names)
+
     def toarray(self) -> Array:
         if self.sparse is None:
             return self.dense
@@ -67,7 +75,10 @@ def as_pandas(data: Any, date_as_object: bool = False) -> Any:
     if type(data).__module__.partition(".")[0] == "polars":
         if hasattr(data, "to_frame"):
             return as_pandas(data.to_frame()).iloc[:, 0].rename(data.name or None)
-        data = data.lazy().collect().to_arrow()
+        data = data.lazy().collect()
+        # Arrow would get the addresses of Python's objects.
+        objects = {each.name: each.to_list() for each in data if str(each.dtype) == "Object"}
+        return as_pandas(data.to_arrow()).assign(**objects)
     if isinstance(data, pyarrow.Table | pyarrow.RecordBatch):
         # Polars sorts its Categorical by alphabet, and stores the labels as it met them.
         unsorted = [each.name for each in data.schema if "_PL_CATEGORICAL" in str(each.metadata)]

@@ -20,14 +20,20 @@ def covariates_of(sample: Sample, given: Any, data: Any) -> pd.DataFrame:
                 "This model was not made from a formula, so it has no columns to name. Pass the "
                 "covariates themselves, as in data[['age', 'sex']]."
             )
-        from ivtools.inputs.formula import covariate_table  # formulaic is slow to import
+        from ivtools.inputs.formula import named_covariates  # formulaic is slow to import
 
-        table = covariate_table(given, data)
+        named = named_covariates([given] if isinstance(given, str) else given, data)
+        parts = list({tuple(part.names): part for part in named}.values())
     else:
-        table = _given_table(sample, given)
-    table = table.iloc[sample.positions]
-    if table.columns.empty:
+        given = as_pandas(pd.DataFrame(given) if isinstance(given, dict) else given)
+        parts = [as_columns(given, "covariate")]
+        for each in given if is_list else [given]:
+            check_rows(sample, "covariates", each, len(parts[0].dense))
+    used = [part.take(sample.positions).occurring() for part in parts if part.names]
+    if not used:
         raise ValueError("Name at least one covariate.")
+    tables = [pd.DataFrame(part.toarray(), columns=part.names) for part in used]
+    table = pd.concat(tables, axis=1).set_axis(sample.labels[sample.positions])
     for name, column in table.items():
         if np.isinf(column).any():
             raise ValueError(f"The covariate {name!r} holds an infinite value.")
@@ -38,15 +44,6 @@ def covariates_of(sample: Sample, given: Any, data: Any) -> pd.DataFrame:
                 "indicator of them too, or make a model of the rows that have it."
             )
     return table
-
-
-def _given_table(sample: Sample, given: Any) -> pd.DataFrame:
-    given = as_pandas(given)
-    given = pd.DataFrame(given) if isinstance(given, dict) else given
-    columns = as_columns(given, "covariate")
-    for each in given if isinstance(given, list | tuple) else [given]:
-        check_rows(sample, "covariates", each, len(columns.dense))
-    return pd.DataFrame(columns.toarray(), sample.labels, columns.names)
 
 
 def binned(values: Array, bins: Any) -> pd.DataFrame:

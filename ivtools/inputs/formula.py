@@ -71,11 +71,8 @@ def sample_from_formula(
     sample = build_sample(intercept, variables.data.index, lags, **given)
 
     coding = _Coding(variables, sample.positions, controls + dummies, intercept or bool(effects))
-    sample = replace(
-        sample,
-        z=coding.exogenous(z) or sample.z,
-        controls=coding.exogenous(controls) or sample.controls,
-    )
+    sample = replace(sample, z=coding.exogenous(z) or sample.z)
+    sample = replace(sample, controls=coding.exogenous(controls) or sample.controls)
     if coded:
         columns = coding.endogenous(x, z)
         check_instruments(sample.z, columns)
@@ -157,11 +154,7 @@ class _Coding:
         return product_columns(len(self.rows), [[coded(each, t) for each in t] for t in terms])
 
     def _used(self, factor: Factor) -> Columns:
-        columns = self.variables.columns(factor).take(self.rows)
-        if columns.sparse is None:
-            return columns
-        occurs = np.flatnonzero(abs(columns.sparse).sum(axis=0))
-        return Columns.of(columns.sparse[:, occurs], [columns.names[k] for k in occurs])
+        return self.variables.columns(factor).take(self.rows).occurring()
 
     def _contrasted(self, factor: Factor) -> Columns:
         """One column fewer than there are levels."""
@@ -172,9 +165,7 @@ class _Coding:
             raise ValueError(f"The base level of {factor.label!r} occurs only in dropped rows.")
         if len(names) == 1 or not self._needs_matrix(factor):
             return Columns.of(dummies[:, 1:], names[1:])
-        require_memory(
-            len(names) * len(self.rows), f"Coding {factor.label}", "Leave out the contrasts"
-        )
+        require_memory(len(names) * len(self.rows), factor.label, "Leave out the contrasts")
         coding = contrasts.get_coding_matrix([name[len(factor.label) + 1 : -1] for name in names])
         return Columns.of(dummies @ coding.to_numpy(), [f"{factor.label}[{k}]" for k in coding])
 
@@ -215,46 +206,11 @@ class _Coding:
         return unexplained == [factor] or (adds_up and factor == two_level[0])
 
 
-def covariate_table(covariates: str | Sequence[str], data: Any) -> pd.DataFrame:
-    """Named or computed covariates as numbers, for every row of the data.
-
-    Parameters
-    ----------
-    covariates
-        Names of columns or terms of a formula: a list, or one string that joins them with `+`.
-    data
-        A pandas or Polars data frame.
-
-    Returns
-    -------
-    DataFrame
-        Floats under the data's index, in the order given. A category has a dummy for each level.
-        A term is NaN in all its columns where it is missing, and no row is dropped.
-
-    Examples
-    --------
-    >>> data = pd.DataFrame({"age": [30, 50, None], "sex": ["f", None, "m"]})
-    >>> covariate_table(["I(age > 40)", "sex"], data)
-       I(age > 40)  sex[f]  sex[m]
-    0          0.0     1.0     0.0
-    1          1.0     NaN     NaN
-    2          NaN     0.0     1.0
-    """
+def named_covariates(texts: Sequence[str], data: Any) -> list[Columns]:
+    """The columns of each name or term, for every row. A category has a dummy for each level."""
     variables = Variables(data)
-    texts = [covariates] if isinstance(covariates, str) else list(covariates)
-    terms = [
-        term for text in texts for term in expand(parse_sum(_read(text, variables)), variables)
-    ]
-    tables = []
-    for term in filter(None, dict.fromkeys(terms)):
-        columns = variables.matrix([term])
-        values = np.array(columns.toarray())
-        values[np.isnan(values).any(axis=1)] = np.nan
-        tables.append(pd.DataFrame(values, columns=columns.names))
-    if not tables:
-        raise ValueError("Name at least one covariate.")
-    table = pd.concat(tables, axis=1).set_axis(variables.data.index)
-    return table.loc[:, ~table.columns.duplicated()]
+    sums = [expand(parse_sum(_read(text, variables)), variables) for text in texts]
+    return [variables.matrix([term]) for terms in sums for term in terms if term]
 
 
 def resolve_variable(given: Any, variables: Variables, is_time: bool = False) -> Any:
