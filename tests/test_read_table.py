@@ -492,9 +492,9 @@ def test_cells_are_split_as_the_csv_module_splits_them():
         except csv.Error:
             refused += 1
             with pytest.raises(ValueError, match="quotation mark"):
-                delimited._split(text, ",", 2, False)
+                delimited._split(text, ",", [2], False)
         else:
-            rows = delimited._split(text, ",", 2, False)
+            rows = delimited._split(text, ",", [2], False)
             assert rows.listed(slice(None)) == [row or ["", ""] for row in expected]
     assert 100 < refused < 900
 

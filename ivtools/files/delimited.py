@@ -36,21 +36,22 @@ _QUOTE, _NEWLINE = b'"\n'
 def read(path: Path, options: Options) -> pd.DataFrame:
     text = _decode(path.read_bytes(), options.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if "\r" in text and re.search("\r(?!\n)", text):  # Arrow takes Windows' line ends as they are
+        text = re.sub("\r\n?", "\n", text)
     sep = options.sep
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's hint
+    if declared := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's hint
         sep, text = sep or declared[1], text[declared.end() - 1 :]
     first = (options.header or 1) - 1
-    lines = itertools.islice(re.finditer("(?m)^.*", text), first, first + 10 * grid.SAMPLE)
+    lines = itertools.islice(re.finditer("(?m)^[^\r\n]*", text), first, first + 10 * grid.SAMPLE)
     head = [line[0] for line in lines]
     head = [line for line in head if line.strip() and not line.startswith("#")][: grid.SAMPLE]
     sep = sep or _separator(head)
-    width = statistics.mode(_widths(head, sep) or [1])
     if by_r := _written_by_r(head):
         names, cells = list(csv.reader(head, delimiter=sep))[:2]
         if len(cells) == len(names) + 1 and head[1].startswith('"'):
             text = f'""{sep}{text}'  # write.table gives the row names no heading
-    return grid.to_frame(_split(text, sep, width, by_r), options, point_is_usual=sep in ", ")
+    rows = _split(text, sep, _widths(head, sep), by_r)
+    return grid.to_frame(rows, options, point_is_usual=sep in ", ")
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -115,19 +116,21 @@ def _written_by_r(lines: list[str]) -> bool:
     return set(re.findall(r"[^\W\d]+", bare)) <= {"NA", "NaN", "Inf", "TRUE", "FALSE", "e"}
 
 
-def _split(text: str, sep: str, width: int, bare_na_is_missing: bool) -> grid.Rows:
-    """The cells of every row, of which most should have `width`."""
+def _split(text: str, sep: str, widths: list[int], bare_na_is_missing: bool) -> grid.Rows:
+    """The cells of every row, given the widths of the first few."""
     content = (text if text.endswith("\n") else text + "\n").encode()
     codes = np.frombuffer(content, "uint8")
     quotes = np.flatnonzero(codes == _QUOTE) if '"' in text else np.arange(0)
     # Arrow accepts a stray quotation mark, and may then swallow the rows that follow.
     neighbours = codes[np.append(quotes[::2] - 1, quotes[1::2] + 1)].tobytes()
-    has_strays = len(quotes) % 2 or neighbours.translate(None, f'{sep}"\n'.encode())
-    is_aligned = sep == " " and re.search(r"(?m)  |^ | $", text)
+    has_strays = len(quotes) % 2 or neighbours.translate(None, f'{sep}"\r\n'.encode())
+    is_aligned = sep == " " and re.search(r"(?m)  |^ | \r?$", text)
     if has_strays or is_aligned or not sep.isascii():
-        return _split(_made_regular(text, sep), _PLAIN_SEP, width, bare_na_is_missing)
+        return _split(_made_regular(text, sep), _PLAIN_SEP, widths, bare_na_is_missing)
     line_ends = np.flatnonzero(codes == _NEWLINE) if quotes.size else quotes
     ends_a_row = np.searchsorted(quotes, line_ends) % 2 == 0
+    width = statistics.mode(widths or [1])
+    block = 2**20 + 200 * width  # small enough for the cache, and longer than a row
     names, uneven = list(map(str, range(width))), {}
 
     def set_aside(row: Any) -> str:
@@ -138,7 +141,7 @@ def _split(text: str, sep: str, width: int, bare_na_is_missing: bool) -> grid.Ro
     def parse(handler: Callable[[Any], str] | None) -> pyarrow.Table:
         return arrow_csv.read_csv(
             pyarrow.py_buffer(content),
-            arrow_csv.ReadOptions(use_threads=not handler, column_names=names, block_size=2**22),
+            arrow_csv.ReadOptions(use_threads=not handler, column_names=names, block_size=block),
             arrow_csv.ParseOptions(
                 delimiter=sep,
                 newlines_in_values=not ends_a_row.all(),
@@ -155,7 +158,7 @@ def _split(text: str, sep: str, width: int, bare_na_is_missing: bool) -> grid.Ro
         )
 
     try:
-        table = parse(None)
+        table = parse(set_aside if len(set(widths)) > 1 else None)
     except pyarrow.ArrowInvalid:  # only a single thread knows the number of a row
         table = parse(set_aside)
     rows = grid.Rows.of(table, uneven)
@@ -178,6 +181,6 @@ def _made_regular(text: str, sep: str) -> str:
             bare = '"' + bare.replace('"', '""') + '"'
         return quoted + bare + (_PLAIN_SEP if end == sep else end)
 
-    mark = re.escape(sep)
+    text, mark = text.replace("\r\n", "\n"), re.escape(sep)
     cell = rf' *+(?:("(?:[^"]|"")*+")|([^{mark}\n]*))(?: *(?=\n|\Z)| *?)({mark}|\n|\Z)'
     return re.sub(cell, plain, text)

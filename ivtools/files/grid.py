@@ -39,9 +39,10 @@ class Rows(NamedTuple):
             require_memory(2 * count * widths.max(), what, "Correct that row")
             columns = enumerate(itertools.zip_longest(*others.values()))
             extra = pyarrow.table({str(k): pyarrow.array(x, "large_string") for k, x in columns})
-            places = np.append(np.delete(np.arange(count), list(others)), list(others))
-            table = pyarrow.concat_tables([table, extra], promote_options="default")
-            table = table.take(places.argsort())
+            table = pyarrow.concat_tables([extra, table], promote_options="default")
+            places = np.append(list(others), np.delete(np.arange(count), list(others)))
+            if max(others) >= len(others):  # titles are in their places already
+                table = table.take(places.argsort())
         return cls(table, widths, 1 + np.arange(count))
 
     def take(self, chosen: np.ndarray | slice) -> "Rows":
@@ -53,7 +54,8 @@ class Rows(NamedTuple):
         return [[cell or "" for cell in row.values()][:width] for row, width in rows]
 
     def column(self, place: int) -> pyarrow.Array:
-        return self.table[place].combine_chunks().fill_null("")
+        text = self.table[place].combine_chunks()
+        return text.fill_null("") if text.null_count else text
 
     def filled_from(self, start: int) -> np.ndarray:
         """Whether each row has something at this place or after it."""
