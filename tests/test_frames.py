@@ -150,6 +150,7 @@ CODINGS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:'[ab]' is fitted as a line")
 @pytest.mark.parametrize("name", CODINGS)
 def test_contrasts_give_the_coefficients_of_their_columns(data, name):
     data[["a", "b"]] = np.array(CODINGS[name], float)[data.arm.cat.codes]

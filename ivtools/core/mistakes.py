@@ -63,7 +63,7 @@ def _in_instruments(regression: Regression, data: Any, formula: str) -> Iterator
                     f"instruments, and not the clusters: {_remedy(formula, name, groups)}."
                 )
                 yield message, True
-        elif _LABEL.fullmatch(name) or _are_codes(regression, z):
+        elif _LABEL.fullmatch(name) or (not name.startswith("C(") and _are_codes(regression, z)):
             message = (
                 f"{name!r} is fitted as a line, but its values look like labels, such as judges' "
                 f"codes. For a dummy for each, {_remedy(formula, name, (name,))}."
