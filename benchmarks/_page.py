@@ -16,7 +16,7 @@ PANELS = {
         "census_liml": "LIML,\nbeside linearmodels",
         "census_ar": "Anderson–Rubin set,\nbeside ivmodels",
     },
-    "A million court records: the whole report\nbeside one 2SLS in pyfixest": {
+    "A million court records: the report\nbeside one 2SLS in pyfixest": {
         "courts_report": "One fixed effect",
         "crossed_report": "Three fixed effects",
         "defendants_report": "Defendant clusters",

@@ -1,4 +1,4 @@
-"""The whole report on simulated court records, beside one 2SLS regression in pyfixest.
+"""The printed report on simulated court records, beside one 2SLS regression in pyfixest.
 
 These rows do not collapse: they have continuous controls, crossed fixed effects and clusters.
 pyfixest gets its one instrument, the judge's leave-out mean, ready made and untimed.
@@ -34,8 +34,10 @@ def court_records(n, seed=0):
 
     shared = 0.3 * effect("cell") + 0.1 * data[CONTROLS].sum(axis=1)
     unseen = 0.6 * effect("defendant") + 0.8 * random.normal(size=n)
-    data["x"] = (0.2 * effect("judge") + shared + unseen > 0).astype(float)
+    leniency = effect("judge")
+    data["x"] = (0.2 * leniency + shared + unseen > 0).astype(float)
     data["y"] = 0.5 * data.x + shared + 0.5 * unseen + random.normal(size=n)
+    data["reputation"] = leniency + effect("judge")  # a measure that owes nothing to these cases
     return data
 
 
@@ -67,7 +69,7 @@ def crossed_pyfixest():
     return one_regression(THREE)
 
 
-@case("The same: the report", versus="crossed_pyfixest", ratio=4, gigabytes=4)
+@case("The same: the report", versus="crossed_pyfixest", ratio=2, gigabytes=4)
 def crossed_report():
     return report(formula(THREE), court_records(MILLION))
 
@@ -77,7 +79,7 @@ def defendants_pyfixest():
     return one_regression(ONE, {"CRV1": "defendant"})
 
 
-@case("The same: the report", versus="defendants_pyfixest", ratio=4, gigabytes=4)
+@case("The same: the report", versus="defendants_pyfixest", ratio=2, gigabytes=4)
 def defendants_report():
     return report(formula(ONE), court_records(MILLION), "defendant")
 

@@ -1,4 +1,4 @@
-"""The whole report on each real data set."""
+"""The printed report on each real data set."""
 
 import ivtools
 from benchmarks.census import WITH_180
@@ -11,8 +11,8 @@ TARGET = {"seconds": 60, "gigabytes": 4}
 def report(formula, data, cluster=None):
     def work():
         found = ivtools.Model.from_formula(formula, data, cluster=cluster).report()
-        assert not any("not computed" in note for note in found.notes), found.notes
-        return found.sets[found.recommended].intervals
+        assert "not computed" not in str(found) and not found.withheld, str(found)
+        return found.pvalue
 
     return work
 
@@ -32,6 +32,12 @@ def movies_report():
 @case("Report: judges, clustered by date", **TARGET)
 def judges_report():
     formula = "guilt ~ black + white | bailDate | jail3 ~ C(judge_pre)"
+    return report(formula, datasets.bail_judges(), "bailDate")
+
+
+@case("Report: judges, clustered by date, with two regressors", seconds=15, gigabytes=4)
+def two_regressors_report():
+    formula = "guilt ~ black + fel | bailDate | jail3 + jail3:fel ~ C(judge_pre) + C(judge_pre):fel"
     return report(formula, datasets.bail_judges(), "bailDate")
 
 
