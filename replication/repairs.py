@@ -13,6 +13,7 @@ from ivtools.reporting.plan import plan
 from ivtools.simulation.designs import Common, Irregular, Judges
 from replication import common
 from replication.awkward_designs import Dockets, Groups, LeaveOutMean, Lottery, Quarters
+from replication.large_clusters import large_cluster_sizes
 from replication.user_designs import DESIGNS
 
 # A batch is a label, its design, its tests, its replications and its values of β − β₀.
@@ -156,7 +157,7 @@ def agreement_sizes() -> Iterator[Batch]:
     yield "Series, roots 0.9 and 0.75, 3 instruments", Quarters(k=3), tests, 2000, [0.0]
 
 
-STUDIES = {
+STUDIES = {"large_cluster_sizes": large_cluster_sizes} | {
     each.__name__: each
     for each in (user_sizes, cluster_sizes, repair_prices, awkward_sizes, agreement_sizes)
 }

@@ -133,6 +133,11 @@ class Products(Covariances):
             return traces.transpose(1, 0, 2, 3) - self.own_sums(P)
         forms = np.array([form(*key) for key in self.keys])
         forms[:, :: count + 1] = 0
+        return self.from_forms(forms)
+
+    def from_forms(self, forms: Array) -> Array:
+        """The sums, given a_g′ A_gh c_h for each (a, c), g and h."""
+        forms = forms.reshape(len(self.keys), -1)
         return self._by_keys(forms @ forms.T)
 
     def _by_keys(self, sums: Array) -> Array:

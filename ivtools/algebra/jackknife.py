@@ -18,10 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ivtools._types import Array
+from ivtools._types import Array, Codes
 from ivtools.algebra.covariances import Covariances, Products, Solved
 from ivtools.algebra.operators import Projection
 from ivtools.algebra.pairs import WithinClusterPairs
+from ivtools.algebra.progress import progress
+from ivtools.algebra.rows import indicator
 from ivtools.algebra.solver import Equation
 
 
@@ -69,6 +71,22 @@ class JackknifeMatrix(ABC):
     @abstractmethod
     def _traces(self, S: Covariances) -> Sums:
         """tr(A S_ab′ A S_cd)."""
+
+    def forms(self, groups: Codes, columns: Array) -> Array:
+        """a_g′ A_gh b_h, by a, b, g and h, at the cost of a product for each column and group."""
+        spread, count = (
+            [indicator(groups, column).tocsc() for column in columns.T],
+            groups.max() + 1,
+        )
+        forms, step = (
+            np.empty((len(spread), len(spread), count, count)),
+            max(2**21 // len(groups), 4),
+        )
+        for start in progress(range(0, count, step), "Groups"):
+            for b, part in enumerate(spread):
+                image = self @ part[:, start : start + step].toarray()
+                forms[:, b, :, start : start + step] = [each.T @ image for each in spread]
+        return forms
 
     def pair_sums(self, columns: Array) -> Sums:
         """The sums in which S_ab is ab′ at the pairs."""

@@ -6,6 +6,7 @@ estimate the rest, on the columns at hand, and their spread is the error that is
 
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
+from typing import TypeGuard
 
 import numpy as np
 from scipy import sparse, special
@@ -45,16 +46,22 @@ def _typical_sizes(sums: Array) -> Array:
     return np.einsum("a,b,c,d", roots, roots, roots, roots)
 
 
-def average(
-    probe: Callable[[Array], Array], n: int, most: int, scale: Callable = _typical_sizes
-) -> tuple[Sums, float]:
-    """The mean over seeded signs, and its largest error as a multiple of the tolerance.
+def probed(
+    known: Sums,
+    probe: Callable[[Array], Array],
+    n: int,
+    most: int,
+    scale: Callable[[Array], Array] = _typical_sizes,
+) -> Sums:
+    """What is known, plus the probe's mean over seeded signs, of which it takes at most `most`.
 
-    A few draws can agree by chance, so the standard error is enlarged as Student's t says.
+    It stops once the error is within the tolerance of the result's `scale`. A few draws can agree
+    by chance, so their standard error is enlarged as Student's t says.
     """
 
-    def draw(seed: int) -> Array:
-        return probe(np.random.default_rng(seed).integers(2, size=n, dtype=np.int8) * 2.0 - 1)
+    def draw(number: int) -> Array:
+        random = np.random.default_rng([len(known.errors), number])
+        return probe(random.integers(2, size=n, dtype=np.int8) * 2.0 - 1)
 
     draws: list[Array] = []
     while True:
@@ -62,11 +69,9 @@ def average(
         draws += each(draw, range(len(draws), count), "Random probes", least=2)
         mean, caution = np.mean(draws, axis=0), special.stdtrit(count - 1, 0.999) / 3.09
         errors = caution * (draws - mean) / (count * (count - 1)) ** 0.5
-        allowed = np.maximum(limits.PROBE_TOLERANCE * scale(mean), 1e-300)
-        if (
-            shortfall := float(np.max(np.linalg.norm(errors, axis=0) / allowed))
-        ) <= 1 or count >= most:
-            return Sums(mean, tuple(errors)), shortfall
+        allowed = limits.PROBE_TOLERANCE * scale(known.values + mean)
+        if count >= most or np.all(np.linalg.norm(errors, axis=0) <= allowed):
+            return Sums(known.values + mean, (*known.errors, *errors))
 
 
 class FactoredJackknife(JackknifeMatrix):
@@ -88,13 +93,17 @@ class FactoredJackknife(JackknifeMatrix):
         by_rows = self.controls is not None and self.pairs.are_rows and not self.controls.is_large
         if self.exact or by_rows or (self._is_plain and self._can_sum(S)):
             return Sums(self._summed(S))
+        if self._has_few_clusters(S, limits.CHEAP_PRODUCTS // self.pairs.n):
+            return Sums(self._summed(S))
         # Probes settle slowly where a few rows decide the sums. Exact sums then take over.
         n = self.pairs.n
         quick = self._is_plain or (self._has_factors and n <= limits.FACTORS_IF_UNSETTLED)
-        sums, shortfall = self._probed(S, limits.MOST_PROBES // (8 if quick else 1))
-        if (quick and shortfall > 1) or (n <= limits.ROWS_IF_UNSETTLED and shortfall > 2):
+        sums = self._probed(S, limits.MOST_PROBES // (8 if quick else 1))
+        allowed = 2 * limits.PROBE_TOLERANCE * _typical_sizes(sums.values)
+        settled = np.all(np.linalg.norm(sums.errors, axis=0) <= allowed)
+        if not settled and (quick or n <= limits.ROWS_IF_UNSETTLED):
             return Sums(self._summed(S))
-        return sums
+        return Sums((sums.values + sums.values.transpose(2, 3, 0, 1)) / 2, sums.errors)
 
     def _can_sum(self, S: Covariances) -> bool:
         """Whether the sums of P off the clusters of S are quick."""
@@ -102,6 +111,10 @@ class FactoredJackknife(JackknifeMatrix):
             return not self.P.is_large
         wide = any(t.left.width > limits.NARROW and not t.is_sparse for t in self.P.matrix.terms)
         return S.pairs.members.shape[1] <= limits.SMALL or not (wide or self.P.is_large)
+
+    def _has_few_clusters(self, S: Covariances, most: int) -> TypeGuard[Products]:
+        pairs = self.pairs
+        return isinstance(S, Products) and not pairs.two_way and pairs.members.shape[1] <= most
 
     @property
     def _has_factors(self) -> bool:
@@ -112,6 +125,8 @@ class FactoredJackknife(JackknifeMatrix):
             return S.plain_sums(self.P)
         if self._has_factors:
             return S.row_sums(self._by_rows) if self.pairs.are_rows else S.sums(self._factors)
+        if self._has_few_clusters(S, limits.SMALL):
+            return S.from_forms(self.forms(self.pairs.clusterings[0], S.columns))
         n, step = self.pairs.n, max(2**21 // self.pairs.n, 1)
         units = (np.eye(n, min(step, n - k), -k) for k in progress(range(0, n, step), "Exact sums"))
         return np.asarray(sum(self._on(S, some, some) for some in units))
@@ -142,32 +157,25 @@ class FactoredJackknife(JackknifeMatrix):
         identity = MatrixChain(sparse.eye_array(n, format="csr"))
         return whole + Factored(n, [LowRank(MatrixChain(self.theta), identity, -1.0)])
 
-    def _probed(self, S: Covariances, most: int) -> tuple[Sums, float]:
+    def _probed(self, S: Covariances, most: int) -> Sums:
         """The sums for the coarsest clustering as published, and what A and S change in them."""
         P, n, base = self.P, self.pairs.n, S.parts[0][1]
         if isinstance(S, Solved) and not self._has_factors:  # its own probes would be noisy
             near = S.nearest_products()
-            (sums, errors), before = self._probed(near, most)
 
-            def change(signs: Array) -> Array:
+            def difference(signs: Array) -> Array:
                 sides = (signs * S.balance)[:, None], (signs / S.balance)[:, None]
-                return sums + self._on(S, *sides) - self._on(near, *sides)
+                return self._on(S, *sides) - self._on(near, *sides)
 
-            found, shortfall = average(change, n, most)
-            return Sums(found.values, errors + found.errors), max(before, shortfall)
+            return probed(self._probed(near, most), difference, n, most)
         summed = not base.pairs.are_few and self._can_sum(base)
-        known = base.plain_sums(P) if summed else -base.own_sums(P)
-        unsummed = [(1, S)] if not summed else [] if base is S else [(1, S), (-1, base)]
-        means = [part.means(P) for _, part in unsummed]
-
-        def probe(signs: Array) -> Array:
-            total = known if self._is_plain else known + self._change(S, signs)
-            fitted = P @ signs[:, None] if unsummed else signs
-            for (sign, part), centres in zip(unsummed, means, strict=True):
-                total = total + sign * _around_means(P, part, centres, fitted)
-            return (total + total.transpose(2, 3, 0, 1)) / 2
-
-        return average(probe, n, most)
+        sums = Sums(base.plain_sums(P) if summed else -base.own_sums(P))
+        if not summed:
+            sums = probed(sums, _sums_of_projection(P, S), n, most)
+        elif base is not S:
+            whole, part = _sums_of_projection(P, S), _sums_of_projection(P, base)
+            sums = probed(sums, lambda signs: whole(signs) - part(signs), n, most)
+        return sums if self._is_plain else probed(sums, partial(self._change, S), n, most)
 
     def _change(self, S: Covariances, signs: Array) -> Array:
         """A draw of the sums of A less those of P, plus those of P's coarsest blocks."""
@@ -182,14 +190,20 @@ class FactoredJackknife(JackknifeMatrix):
             for weight, rest in S.parts[1:]:
                 change = rest.draw(image) - rest.draw(fitted)
                 total += (2 if part is base else sign) * weight * change
-        return total
+        return (total + total.transpose(2, 3, 0, 1)) / 2
 
 
-def _around_means(P: Projection, S: Covariances, means: Array, fitted: Array) -> Array:
-    """A draw of tr(P S′ P T) = E (SPz)′P(TPz), given Pz. The multiples of I count exactly."""
-    images = np.hstack([S.times(a, b, fitted) for a, b in S.keys]) - fitted * means
-    sums = P.matrix.form(P.rows.compress(images)) + P.rank * np.outer(means, means)
-    return sums.reshape(S.shape)
+def _sums_of_projection(P: Projection, S: Covariances) -> Callable[[Array], Array]:
+    """The probe for tr(P S′ P T) = E (SPz)′P(TPz). The multiples of I in S and T count exactly."""
+    means = S.means(P)
+
+    def probe(signs: Array) -> Array:
+        fitted = P @ signs[:, None]
+        images = np.hstack([S.times(a, b, fitted) for a, b in S.keys]) - fitted * means
+        sums = P.matrix.form(P.rows.compress(images)) + P.rank * np.outer(means, means)
+        return sums.reshape(S.shape)
+
+    return probe
 
 
 class CR2Jackknife(FactoredJackknife):
@@ -210,7 +224,8 @@ class CR2Jackknife(FactoredJackknife):
         self._L = np.maximum(1 - controls.diagonal[:, None], FITTED) ** -0.5
         # If A's inner product with C is δ, the AR statistic is off by about δ/√(2K).
         spread = (2 * P.rank) ** 0.5
-        found, _ = average(self._moments, pairs.n, 32, lambda _: np.array([4 * spread, np.inf]))
+        scale = np.array([4 * spread, np.inf])
+        found = probed(Sums(np.zeros(2)), self._moments, pairs.n, 32, lambda _: scale)
         left, slope = found.values
         if slope > 1e-9:
             self._alpha += left / slope

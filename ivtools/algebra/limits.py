@@ -24,6 +24,7 @@ DENSE_IF_ENTANGLED = 3000  # with two clusterings, or with clusters and many con
 # Approximations begin above
 LARGE = 200_000  # distinct rows
 LARGE_IF_CROSSED = 1_500_000  # distinct rows times columns, if sets of dummies cross
+CHEAP_PRODUCTS = 600_000  # rows times clusters, where each cluster costs a product with A
 COSTLY_EQUATION = 4_000_000  # pairs within clusters times the controls that are not absorbed
 
 # and they are refined to

@@ -1,6 +1,6 @@
 """The pairs of rows that share a cluster, and matrices that are zero at all other pairs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -34,7 +34,7 @@ class WithinClusterPairs:
             common = WithinClusterPairs(combine_codes(*clusterings))
             self._signed = [(1.0, both[0]), (1.0, both[1]), (-1.0, common)]
         self._entries: dict[SymmetricOperator, Array] = {}
-        self._listed: dict[SymmetricOperator, Matrix] = {}
+        self._listed: dict[Hashable, Matrix] = {}  # operators, and powers, within clusters
         self._blocks: dict[UniqueRows, ClusterBlocks] = {}
 
     @property
@@ -166,31 +166,31 @@ class WithinClusterPairs:
 
         This is Bell and McCaffrey's (2002) CR2, and for independent rows HC2.
         """
-        return self._function(H, _power(-0.5), residuals, tolerance)
+        return self._power(H, -0.5, residuals, tolerance)
 
     def stand_in_errors(self, H: Projection, columns: Array) -> Array:
         """The columns' CR2 residuals, or the columns themselves where H fits them exactly."""
         errors = self.cr2_residuals(H, H.annihilate(columns))
         if self.totals(H.diagonal).max() < 1 - FITTED:  # no eigenvalue exceeds a trace
             return errors
-        return errors + columns - self._function(H, _power(-1), columns - self.within(H, columns))
+        return errors + columns - self._power(H, -1, columns - self.within(H, columns))
 
-    def _function(
-        self, H: Projection, f: Callable[[Array], Array], columns: Array, tolerance: float = 1e-9
-    ) -> Array:
-        """f(I − H_gg) times each cluster's rows."""
+    def _power(self, H: Projection, power: float, columns: Array, tolerance: float = 1e-9) -> Array:
+        """A power of I − H_gg times each cluster's rows, with zero for what H fits exactly."""
+
+        def f(values: Array) -> Array:
+            return (values > FITTED) * np.maximum(values, FITTED) ** power
+
         if self.are_rows:
             return f(1 - H.diagonal)[:, None] * columns
-        if not self.are_few:
+        if (H, power) not in self._listed and not self.are_few:
             found = matrix_function(lambda v: v - self.within(H, v), f, columns, tolerance)
             if found is not None:
                 return found
-        found = np.empty(columns.shape)
-        for members, blocks in self.blocks(self.entries(H)):
-            values, vectors = np.linalg.eigh(np.eye(members.shape[1]) - blocks)
-            found[members] = vectors @ (f(values)[:, :, None] * (vectors.mT @ columns[members]))
-        return found
-
-
-def _power(exponent: float) -> Callable[[Array], Array]:
-    return lambda values: (values > FITTED) * np.maximum(values, FITTED) ** exponent
+        if (H, power) not in self._listed:
+            entries = self.entries(H)
+            for places in self._places:
+                values, vectors = np.linalg.eigh(np.eye(places.shape[1]) - entries[places])
+                entries[places] = vectors * f(values)[:, None] @ vectors.mT
+            self._listed[H, power] = self.matrix(entries)
+        return self._listed[H, power] @ columns

@@ -24,7 +24,7 @@ from ivtools.algebra.progress import each, progress
 from ivtools.algebra.rows import combine_codes, indicator
 
 Map = Callable[[Array], Array]  # acts on each row of an array
-CHECKED_PAIRS = 16
+CHECKED_PAIRS = 12
 WIDTH = 64  # columns of a factor that are dense at one time
 
 

@@ -9,7 +9,6 @@ from abc import abstractmethod
 import numpy as np
 
 from ivtools._types import Array, Bounds
-from ivtools.algebra.progress import progress
 from ivtools.algebra.rows import indicator
 from ivtools.core.jackknife import Variance, jackknife_matrix, jackknife_moments, leave_out
 from ivtools.core.method import ManyControls
@@ -105,19 +104,14 @@ class SignDraws:
         random, dependence = np.random.default_rng([seed, SIGNS]), regression.dependence
         count = min(dependence.count, int(np.clip(1e7 / regression.n, FEWEST, MOST)))
         merged = (random.permutation(dependence.count) % count)[dependence.groups]
-        spread = [indicator(merged, column).tocsc() for column in regression.standardised.T]
-        A = jackknife_matrix(regression.design, many_controls)
-        step = max(2_000_000 // regression.n, 4)
-        forms = np.empty((2, 2, count, count))
-        for start in progress(range(0, count, step), "Random signs"):
-            for b, columns in enumerate(spread):
-                image = A @ columns[:, start : start + step].toarray()
-                forms[:, b, :, start : start + step] = [each.T @ image for each in spread]
+        data = regression.standardised
+        forms = jackknife_matrix(regression.design, many_controls).forms(merged, data)
         forms[:, :, range(count), range(count)] = 0
         signs = random.choice([-1.0, 1.0], (DRAWS, count))
         self._quadratic = np.sum(signs @ forms * signs, axis=-1)
         image = leave_out(regression, many_controls, False)
-        self._linear = np.stack([(signs @ (each.T @ image)).T for each in spread], axis=1)
+        totals = [indicator(merged, column).T @ image for column in data.T]
+        self._linear = np.stack([(signs @ each).T for each in totals], axis=1)
 
     def ar(self, t: float) -> Array:
         e = np.array([1, -t])
