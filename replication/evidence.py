@@ -91,7 +91,12 @@ def of_variants(results: dict[str, pd.DataFrame]) -> dict[str, str]:
     )
     power = results["common_prices"].pivot_table("rejection", ["instruments", "method"], "delta")
     power.index = [f"{in_words(method)}; {kind} instruments" for kind, method in power.index]
+    large = results["large_cluster_sizes"].pivot_table(
+        "rejection", ["delta", "design"], "method", sort=False
+    )
+    large = large.loc[0].map(percent) + " (" + large.loc[-0.3].map(percent) + ")"
     return {
+        "large": table(large.rename(columns=in_words), "Rejection rate, %"),
         "sizes": table(spans.rename(in_words), "Size, %"),
         "limits": table(missed.rename(columns=label), "Size, %"),
         "power": table(power.map(percent), "Rejection rate, %, at β − β₀ of"),

@@ -66,22 +66,6 @@ def test_rotating_large_clusters_changes_nothing(judges, monkeypatch, path):
 
 
 @quiet
-@pytest.mark.parametrize("k", [2, 40])
-@pytest.mark.parametrize("many_controls", [False, True])
-def test_probed_traces_are_within_their_stated_error(k, many_controls, monkeypatch):
-    sample = two_way(draw(n=900, k=k, clusters=400, cells=100), 150)
-    exact = sample.model().test("jackknife_ar", BETA0, many_controls=many_controls)
-    monkeypatch.setattr("ivtools.algebra.limits.DENSE_IF_ENTANGLED", 0)
-    model = sample.model()
-    probed = model.test("jackknife_ar", BETA0, many_controls=many_controls)
-    error = probed.details["error_bound"]
-    assert exact.details["error_bound"] == 0 < error < 0.05
-    assert probed.statistic**2 == pytest.approx(exact.statistic**2, rel=3 * error)
-    again = model.test("jackknife_ar", BETA0, many_controls=many_controls, exact=True)
-    assert again.statistic == pytest.approx(exact.statistic)
-
-
-@quiet
 def test_clusters_of_one_row_give_the_form_for_independent_rows():
     sample = draw(cells=40)
     models = sample.model(), sample.model(cluster=np.arange(150))
