@@ -99,7 +99,7 @@ def test_the_factored_back_end_equals_the_dense_one(clusters, many_controls, lis
 def test_probes_are_within_their_stated_error(clusters, many_controls, noisy, path, limit):
     """Every shortcut is forced, and the tolerance is loose so that the probes are kept."""
     limit(LARGE=0, DENSE_IF_ENTANGLED=0, FEW_PAIRS=0, PROBE_TOLERANCE=0.05)
-    limit(FACTORS_IF_UNSETTLED=0, ROWS_IF_UNSETTLED=0, MOST_PROBES=32)
+    limit(ROWS_IF_UNSETTLED=0, MOST_PROBES=32)
     model = courts(700, clusters, noisy=noisy)
     dense, factored = back_ends(model, many_controls, exact=False)
     columns = model._regression.standardised

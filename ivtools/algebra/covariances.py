@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
+from scipy import sparse
 
 from ivtools._types import Array, Matrix
 from ivtools.algebra import limits
@@ -129,6 +130,12 @@ class Products(Covariances):
             return P.matrix.mapped(count, *sides).block(slice(None), slice(None)).ravel()
 
         if count > limits.SMALL:
+            touched = [each for each in totals[0].values() if sparse.issparse(each)]
+            limits.require_memory(
+                16 * sum(min(np.sum(np.diff(T.indptr) ** 2.0), T.shape[1] ** 2) for T in touched),
+                f"Summing exactly over the pairs of {count:,} clusters",
+                "Leave out exact=True",
+            )
             traces = P.matrix.traces([gram(*key) for key in self.keys]).reshape(self.shape)
             return traces.transpose(1, 0, 2, 3) - self.own_sums(P)
         forms = np.array([form(*key) for key in self.keys])

@@ -77,6 +77,18 @@ def probed(
 class FactoredJackknife(JackknifeMatrix):
     """A, known by its products."""
 
+    def __init__(
+        self, P: Projection, pairs: WithinClusterPairs, controls: Projection | None, exact: bool
+    ) -> None:
+        if exact and controls is not None and pairs.are_few and not pairs.are_rows:
+            rank = P.rank + controls.rank
+            limits.require_memory(
+                16 * rank * min(rank, (pairs.count / rank) ** 2) + 100 * pairs.count,
+                f"Summing exactly over {pairs.n:,} clustered rows with {rank:,} columns",
+                "Leave out exact=True",
+            )
+        super().__init__(P, pairs, controls, exact)
+
     def __matmul__(self, columns: Array) -> Array:
         return self.P @ columns - self._correction(columns)
 
@@ -97,7 +109,7 @@ class FactoredJackknife(JackknifeMatrix):
             return Sums(self._summed(S))
         # Probes settle slowly where a few rows decide the sums. Exact sums then take over.
         n = self.pairs.n
-        quick = self._is_plain or (self._has_factors and n <= limits.FACTORS_IF_UNSETTLED)
+        quick = not (self.controls or self.P).is_large and (self._is_plain or self._has_factors)
         sums = self._probed(S, limits.MOST_PROBES // (8 if quick else 1))
         allowed = 2 * limits.PROBE_TOLERANCE * _typical_sizes(sums.values)
         settled = np.all(np.linalg.norm(sums.errors, axis=0) <= allowed)
@@ -147,12 +159,7 @@ class FactoredJackknife(JackknifeMatrix):
     @cached_property
     def _factors(self) -> Factored:
         assert self.controls is not None
-        n, rank = self.pairs.n, self.P.rank + self.controls.rank
-        limits.require_memory(
-            16 * rank * min(rank, (self.pairs.count / rank) ** 2) + 100 * self.pairs.count,
-            f"Summing exactly over {n:,} clustered rows with {rank:,} instruments and controls",
-            "Leave out exact=True",
-        )
+        n = self.pairs.n
         whole = _expanded(self.P.on_all_rows, self.controls.on_all_rows, self.theta)
         identity = MatrixChain(sparse.eye_array(n, format="csr"))
         return whole + Factored(n, [LowRank(MatrixChain(self.theta), identity, -1.0)])
@@ -286,21 +293,23 @@ class _Rotated(JackknifeMatrix):
 def _rotation(P: Projection, H: Projection, cells: Codes) -> tuple[Matrix, Codes]:
     """Orthonormal columns, each within one cell, that span P and H; and a row of each's cell."""
     rows, factors = P.rows, (P.matrix + H.matrix).first_factors
-    kinds, order, bases = rows.spread(np.arange(rows.size)), np.argsort(cells, kind="stable"), []
-    for members in np.split(order, np.cumsum(np.bincount(cells))[:-1]):
+    kinds, sizes = rows.spread(np.arange(rows.size)), np.bincount(cells)
+    cells = np.where(sizes[cells] > 16, cells + 1, 0)  # the small ones stay as they are
+    order = np.argsort(cells, kind="stable")
+    small, *large = np.split(order, np.cumsum(np.bincount(cells))[:-1])
+    bases, examples = [sparse.eye_array(len(small))], [small]
+    for members in filter(len, large):
         basis = sparse.eye_array(len(members))
-        if len(members) > 16:
-            parts = [in_use(sparse.csr_array(each[kinds[members]]))[0] for each in factors]
-            if sum(part.shape[1] for part in parts) < len(members):
-                columns = np.hstack([as_dense(part) for part in parts])
-                columns /= np.sqrt(rows.counts[kinds[members], None])
-                lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-                vectors, values, _ = np.linalg.svd(columns / lengths, full_matrices=False)
-                basis = vectors[:, values > 1e-12]
+        parts = [in_use(sparse.csr_array(each[kinds[members]]))[0] for each in factors]
+        if sum(part.shape[1] for part in parts) < len(members):
+            columns = np.hstack([as_dense(part) for part in parts])
+            columns /= np.sqrt(rows.counts[kinds[members], None])
+            lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+            vectors, values, _ = np.linalg.svd(columns / lengths, full_matrices=False)
+            basis = vectors[:, values > 1e-12]
         bases.append(basis)
-    stacked = sparse.csr_array(sparse.block_diag(bases))
-    examples = order[np.cumsum([basis.shape[0] for basis in bases]) - 1]
-    return stacked[np.argsort(order)], np.repeat(examples, [basis.shape[1] for basis in bases])
+        examples.append(members[: basis.shape[1]])
+    return sparse.csr_array(sparse.block_diag(bases))[np.argsort(order)], np.hstack(examples)
 
 
 def recentred_operator(P: Projection, H: Projection, exact: bool = True) -> SymmetricOperator:

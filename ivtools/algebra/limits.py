@@ -31,10 +31,7 @@ COSTLY_EQUATION = 4_000_000  # pairs within clusters times the controls that are
 SOLVER_TOLERANCE = 1e-3  # the sum of the residuals' sizes, over the target's
 PROBE_TOLERANCE = 5e-3  # a relative standard error
 MOST_PROBES = 256
-
-# If so many probes are too few, the sums are exact after all, up to so many rows:
-FACTORS_IF_UNSETTLED = 100_000  # from A's factors, with small one-way clusters or none
-ROWS_IF_UNSETTLED = 20_000  # and otherwise row by row
+ROWS_IF_UNSETTLED = 20_000  # if so many probes are too few, up to here the sums go row by row
 
 DEFAULT_LIMIT_GB = 8.0
 
