@@ -161,14 +161,17 @@ def _recentred(regression: Regression) -> float:
 
     A has a zero diagonal and annihilates the controls. The estimate is HFUL's, with A.
     """
-    design, data = regression.design, regression.partialled
-    A = jackknife_matrix(design, True)
+    A, K = jackknife_matrix(regression.design, True), regression.design.instruments.rank
+    data = regression.partialled
     image = A @ data
     root = fuller_root(smallest_root(data.T @ image, data.T @ data), 1.0, regression.n)
-    e = errors_at(data, solve((image - root * data)[:, 1:], data)[0])
-    e, image = e[:, None], A @ e[:, None]
-    squares = A.unbiased_sums(e, image)[0].values.item()
-    return _studentised(float(np.vdot(e, image)), squares, design.instruments.rank)
+    beta = solve((image - root * data)[:, 1:], data)[0]
+    if regression.n_endogenous == 1:  # the jackknife tests have the same sums
+        moments = jackknife_moments(regression, None, True, False)
+        t = moments.to_t(beta[0])
+        return _studentised(moments.forms(t)[0], moments.variances.at(t).phi / 2, K)
+    e, image = errors_at(data, beta)[:, None], errors_at(image, beta)[:, None]
+    return _studentised(float(np.vdot(e, image)), A.unbiased_sums(e, image)[0].values.item(), K)
 
 
 def _studentised(form: float, squares: float, rank: int) -> float:
