@@ -22,7 +22,7 @@ from ivtools.algebra.progress import chunks, each
 
 TILE = 256
 GOAL = 5e-5  # the relative error bound to reach, while the work stays under `PAIR_BUDGET`
-PAIR_BUDGET = 1e8
+PAIR_BUDGET = 2e7
 LIMIT = 1e-3  # the relative error bound to reach at any cost
 
 

@@ -5,7 +5,7 @@ import os
 # Projections
 SMALL = 1500  # distinct rows, or clusters: up to here one dense tile beats the factors
 SMALL_MATRIX = 50_000  # numbers: below this, sparse storage costs more time than it saves
-CHEAP_AS_DENSE = 5_000_000  # numbers: so few dummies are orthogonalised as dense columns
+CHEAP_AS_DENSE = 500_000  # numbers: so few dummies are orthogonalised as dense columns
 TOO_LARGE_TO_COPY = 5_000_000  # numbers: a larger matrix of the user's is used in place
 WORTH_REUSING = 500  # dummies: a larger factorisation is extended, not begun again
 NARROW = 128  # columns: so few are best multiplied out
@@ -24,7 +24,7 @@ DENSE_IF_ENTANGLED = 3000  # with two clusterings, or with clusters and many con
 # Approximations begin above
 LARGE = 200_000  # distinct rows
 LARGE_IF_CROSSED = 1_500_000  # distinct rows times columns, if sets of dummies cross
-CHEAP_PRODUCTS = 600_000  # rows times clusters, where each cluster costs a product with A
+CHEAP_PRODUCTS = 300_000  # rows times clusters, where each cluster costs a product with A
 COSTLY_EQUATION = 4_000_000  # pairs within clusters times the controls that are not absorbed
 
 # and they are refined to
