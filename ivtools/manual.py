@@ -23,6 +23,7 @@ _ABILITIES = {
     "clusters": "clusters",
     "two_way": "two-way clusters",
     "serial": "serial correlation",
+    "shares": "shift-share designs",
     "several": "several endogenous regressors",
     "wide": "more instruments than rows",
 }

@@ -62,6 +62,10 @@ class Model:
         Each row's period, for serially correlated errors. With `lags` alone, the rows are in order.
     lags : int, optional
         The number of periods over which errors may be correlated.
+    shares : array_like, optional
+        A shift-share instrument's shares, a column for each sector, if its shocks are random.
+    sector_cluster : array_like, optional
+        A label for each column of `shares`, within which shocks may be correlated.
     intercept : bool
         Whether to add a constant to the controls.
 
@@ -92,10 +96,13 @@ class Model:
         cluster: Any = None,
         time: Any = None,
         lags: int | None = None,
+        shares: Any = None,
+        sector_cluster: Any = None,
         intercept: bool = True,
     ) -> None:
         extras = {"fixed_effects": fixed_effects, "weights": weights, "cluster": cluster}
         extras |= {"controls": controls, "time": time, "lags": lags}
+        extras |= {"shares": shares, "sector_cluster": sector_cluster}
         sample = build_sample(intercept, y=y, x=x, z=z, **extras)
         self._regression = Regression(sample)
         warn_of_mistakes(self._regression, None, "", time is None and bool(lags))
@@ -110,6 +117,8 @@ class Model:
         cluster: Any = None,
         time: Any = None,
         lags: int | None = None,
+        shares: Any = None,
+        sector_cluster: Any = None,
     ) -> "Model":
         """Make a model from a formula and a data frame.
 
@@ -131,6 +140,10 @@ class Model:
             order.
         lags : int, optional
             The number of periods over which errors may be correlated.
+        shares : list of str or array_like, optional
+            For a shift-share instrument with random shocks, the columns of the sectors' shares.
+        sector_cluster : array_like, optional
+            A label for each column of `shares`, within which shocks may be correlated.
 
         Returns
         -------
@@ -146,7 +159,8 @@ class Model:
         from ivtools.inputs.formula import sample_from_formula  # formulaic is slow to import
 
         data = from_polars(data)
-        sample = sample_from_formula(formula, data, weights, cluster, time, lags)
+        rest = {"lags": lags, "shares": shares, "sector_cluster": sector_cluster}
+        sample = sample_from_formula(formula, data, weights, cluster, time, **rest)
         regression = Regression(sample)
         warn_of_mistakes(regression, data, formula, time is None and bool(lags))
         # The copy shares the columns, but keeps its rows if the user sorts or drops in place.
@@ -372,9 +386,9 @@ class Model:
         ----------
         name : str, optional
             The regressor. It may be left out if the model has only one.
-        se : {"robust", "homoskedastic", "cluster", "serial"}, optional
-            The standard errors and F statistics. By default they allow for the model's clusters or
-            lags, or else for heteroskedasticity. Standard errors have no small-sample factor.
+        se : {"robust", "homoskedastic", "cluster", "serial", "akm"}, optional
+            The standard errors and F statistics. By default they allow for the model's clusters,
+            lags or shares, or else heteroskedasticity. Standard errors have no small-sample factor.
 
         Returns
         -------
@@ -397,7 +411,7 @@ class Model:
 
         Parameters
         ----------
-        se : {"robust", "homoskedastic", "cluster", "serial"}, optional
+        se : {"robust", "homoskedastic", "cluster", "serial", "akm"}, optional
             As for `first_stage`.
 
         Returns

@@ -42,6 +42,8 @@ def check_flags(args: argparse.Namespace) -> None:
         args.misused("--robust and --parameter need --test")
     if args.time is not None and args.lags is None:
         args.misused("--time needs --lags")
+    if args.sector_cluster is not None and (not args.shares or args.sector_cluster < 1):
+        args.misused("--sector-cluster needs --shares, and a number from 1 up")
 
 
 def extras(args: argparse.Namespace, model: "Model", report: Report) -> Extras | None:

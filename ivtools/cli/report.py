@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import fnmatch
 import json
 import re
 import sys
@@ -66,6 +67,8 @@ def add_command(commands: Any) -> None:
     add("--cluster", metavar="COLUMN", help='clusters: a, "a + b" (two-way) or "a^b" (each pair)')
     add("--time", metavar="COLUMN", help="the order of the rows in time; it needs --lags")
     add("--lags", type=int, metavar="N", help="allow errors to be correlated over N periods")
+    add("--shares", metavar="PATTERN", help='the shares in a shift-share design, such as "sic*"')
+    add("--sector-cluster", type=int, metavar="N", help="group shares by N letters of their names")
     add("--weights", metavar="COLUMN", help="analytic weights")
     add("--level", type=_level, default=0.95, help="the confidence level (default: 0.95)")
     formats = ["text", "markdown", "latex", "json", "html"]
@@ -130,7 +133,12 @@ def _model(args: argparse.Namespace, formula: str, **named: Any) -> "ivtools.Mod
     columns = formula_columns(formula, [text for text in named.values() if text is not None])
     optional = {name for name, needed in columns.items() if not needed}
     settings = {name: getattr(args, name) for name in _READING}
-    data = read_with(args.file, Options(columns=list(columns), optional=optional, **settings))
+    wanted = None if args.shares else list(columns)
+    data = read_with(args.file, Options(columns=wanted, optional=optional, **settings))
+    if args.shares:
+        if not (names := fnmatch.filter(data, unicodedata.normalize("NFC", args.shares))):
+            raise ValueError(f"No column's name matches --shares {args.shares!r}.")
+        named.update(shares=data[names], sector_cluster=[n[: args.sector_cluster] for n in names])
     try:
         model = ivtools.Model.from_formula(formula, data, lags=args.lags, **named)
     except UnknownColumn as error:
@@ -195,8 +203,8 @@ def with_flags(message: str) -> str:
         return " ".join(_flag(found[1], word) for word in words)
 
     message = re.sub(
-        r"(?<= )(cluster|time|lags|parameter|robust)=(?:True|(?=\W|$))", r"--\1", message
-    )
+        r"(?<= )(cluster|time|lags|shares|parameter|robust)=(?:True|(?=\W|$))", r"--\1", message
+    ).replace("sector_cluster=", "--sector-cluster")
     message = re.sub(r"(?<= )columns=", "the formula", message)
     return re.sub(rf"(?<!\S)({'|'.join(_READING)})=({literal})?", flags, message)
 

@@ -34,6 +34,8 @@ class Dependence:
     assumes = "independent, possibly heteroskedastic errors"
     unit = "row"
     prefix = ""  # of the names of its jackknife variances
+    findings: tuple[str, ...] = ()  # sentences for the report
+    doubts: tuple[str, ...] = ()  # why no set can be trusted
 
     def __init__(self, n: int, *clusterings: Codes) -> None:
         self.n, self.clusterings = n, clusterings

@@ -58,8 +58,8 @@ class Method(NamedTuple):
     ----------
     build : callable
         The estimator's function, or what makes the test's `Procedure`.
-    clusters, two_way, serial : bool
-        Whether it allows for one clustering, for two, and for serial correlation.
+    clusters, two_way, serial, shares : bool
+        Whether it allows for one clustering, for two, for serial correlation and for sector shocks.
     several : bool
         Whether it takes several endogenous regressors.
     wide : bool
@@ -75,10 +75,11 @@ class Method(NamedTuple):
     trims: bool = False
     two_way: bool = False
     serial: bool = False
+    shares: bool = False
 
 
 ANY_CLUSTERS = {"clusters": True, "two_way": True}
-ANY_DEPENDENCE = ANY_CLUSTERS | {"serial": True}
+ANY_DEPENDENCE = ANY_CLUSTERS | {"serial": True, "shares": True}
 
 
 def obstacle(regression: Regression, method: Method) -> str | None:

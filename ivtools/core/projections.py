@@ -15,6 +15,7 @@ from ivtools.algebra.operators import Combined, Difference, Projection
 from ivtools.algebra.rows import UniqueRows, column_norms, indicator
 from ivtools.algebra.span import Block, new_directions, project_on
 from ivtools.core.dependence import Dependence
+from ivtools.core.shift_share import SectorShocks
 from ivtools.inputs.sample import Sample
 
 F = TypeVar("F", bound=Callable)
@@ -87,6 +88,8 @@ class Projections(Owner):
 
     @cached_property
     def dependence(self) -> Dependence:
+        if self.sample.shares is not None:
+            return SectorShocks(self.sample, self.root_weights, self.controls)
         return Dependence.of(self.sample)
 
     @property

@@ -118,6 +118,7 @@ class Regression(Owner):
                 f"Too few instruments: of {columns} columns, {rank} remain without the collinear "
                 f"ones, for {self.n_endogenous} endogenous regressors."
             )
+        _ = self.dependence  # it refuses shares from which the shocks cannot be recovered
         if self.design.residual_df > 0:
             left = np.linalg.norm(self.residuals, axis=0) / np.linalg.norm(self.partialled, axis=0)
             if left[1:].min() < 1e-9:

@@ -107,7 +107,8 @@ class InstrumentScores:
         design, dependence = regression.design, regression.dependence
         k, width = design.instruments.rank, residuals.shape[1]
         count, unit = dependence.count if dependence.correlated else 0, dependence.unit
-        remedy = "Use fewer instruments" if regression.sample.lags else "Use 'jackknife_ar'"
+        jackknife = dependence.se in ("robust", "cluster")
+        remedy = "Use 'jackknife_ar'" if jackknife else "Use fewer instruments"
         if count and k >= count:
             raise ValueError(
                 f"This robust test needs fewer instruments than {unit}s; there are {k:,} "

@@ -115,6 +115,8 @@ def suited_form(regression: Regression) -> ManyControls:
 
 def controls_shrink_scores(regression: Regression) -> bool:
     """Whether residuals on the controls understate the variance of a few instruments' scores."""
+    if regression.sample.shares is not None:
+        return False  # the sectors' totals of these very residuals make up the score
     serial = regression.sample.time is not None
     lost = regression.design.controls.rank / regression.n if serial else lost_variance(regression)
     return lost > NOTICEABLE_LEVERAGE
@@ -122,7 +124,7 @@ def controls_shrink_scores(regression: Regression) -> bool:
 
 def design_cautions(regression: Regression) -> list[str]:
     """What every method should say about this design."""
-    cautions = cluster_cautions(regression)
+    cautions = [*cluster_cautions(regression), *regression.dependence.doubts]
     if faint := regression.design.controls.faint:
         cautions.append(
             f"{faint} control(s) were dropped as almost, but not exactly, collinear. If they are "

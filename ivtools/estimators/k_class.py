@@ -31,7 +31,7 @@ def ols(regression: Regression, *, se: StandardError | None = None) -> Estimate:
     Parameters
     ----------
     se : {"robust", "homoskedastic", "cluster", "serial"}
-        By default the model's clusters or lags, or else "robust".
+        By default the model's clusters or lags, or else "robust". It cannot allow for shares.
 
     Returns
     -------
@@ -51,7 +51,9 @@ def ols(regression: Regression, *, se: StandardError | None = None) -> Estimate:
               lower  upper
     detained   0.36   0.42
     """
-    se_name = choose_se(regression, se, *SANDWICHES)
+    if se is None and regression.dependence.se == "akm":
+        se = "robust"  # x is no sum of shocks
+    se_name = choose_se(regression, se, *SANDWICHES[:-1])
     fit = fit_instrument("ols", regression, regression.partialled[:, 1:], se_name)
     return _with_controls(fit, regression, 0, se_name)
 
@@ -64,9 +66,9 @@ def tsls(regression: Regression, *, se: StandardError | None = None) -> Estimate
 
     Parameters
     ----------
-    se : {"robust", "homoskedastic", "cluster", "serial", "heterogeneous"}
-        By default the model's clusters or lags, or else "robust". "heterogeneous" allows effects to
-        differ between independent rows.
+    se : {"robust", "homoskedastic", "cluster", "serial", "akm", "heterogeneous"}
+        By default the model's clusters, lags or shares, or else "robust". "heterogeneous" allows
+        effects to differ between independent rows.
 
     Returns
     -------
@@ -100,8 +102,8 @@ def liml(regression: Regression, *, se: StandardError | None = None) -> Estimate
 
     Parameters
     ----------
-    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial"}
-        By default the model's clusters or lags. Otherwise it is "many_instruments", which assumes
+    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial", "akm"}
+        By default the model's clusters, lags or shares. Otherwise "many_instruments", which assumes
         homoskedasticity and is the only one that allows for many instruments.
 
     Returns
@@ -136,8 +138,8 @@ def fuller(
     ----------
     constant : float
         Fuller's C, from zero up.
-    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial"}
-        By default the model's clusters or lags. Otherwise it is "many_instruments", which assumes
+    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial", "akm"}
+        By default the model's clusters, lags or shares. Otherwise "many_instruments", which assumes
         homoskedasticity and is the only one that allows for many instruments.
 
     Returns
@@ -170,8 +172,8 @@ def mbtsls(regression: Regression, *, se: StandardError | None = None) -> Estima
 
     Parameters
     ----------
-    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial"}
-        By default the model's clusters or lags. Otherwise it is "many_instruments", which assumes
+    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial", "akm"}
+        By default the model's clusters, lags or shares. Otherwise "many_instruments", which assumes
         homoskedasticity and is the only one that allows for many instruments.
 
     Returns

@@ -6,14 +6,14 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.algebra.rows import column_norms
+from ivtools.algebra.rows import UniqueRows, column_norms
 from ivtools.core.dependence import Dependence, Homoskedastic
 from ivtools.core.regression import Regression
 from ivtools.errors import check_choice
 from ivtools.results.estimate import Estimate
 
 StandardError = Literal[
-    "homoskedastic", "robust", "cluster", "serial", "many_instruments", "heterogeneous"
+    "homoskedastic", "robust", "cluster", "serial", "akm", "many_instruments", "heterogeneous"
 ]
 
 SE_TYPES = {
@@ -22,7 +22,7 @@ SE_TYPES = {
     "many_instruments": "many-instrument",
     "heterogeneous": "heterogeneous-effects",
 }
-SANDWICHES = ("robust", "homoskedastic", "cluster", "serial")
+SANDWICHES = ("robust", "homoskedastic", "cluster", "serial", "akm")
 MANY_CONTROLS = 0.05  # per row: from here on, residuals are visibly smaller than errors
 
 
@@ -36,6 +36,7 @@ def choose_se(regression: Regression, se: str | None, *offered: str) -> str:
         raise ValueError(f"This estimator has no se={se!r}. Choose from: {', '.join(offered)}.")
     if se not in SE_TYPES and se != dependence.se:
         needs = "clusters: pass cluster=" if se == "cluster" else "lags: pass time= and lags="
+        needs = "shares: pass shares=" if se == "akm" else needs
         raise ValueError(f"se={se!r} needs a model with {needs} to the model.")
     return se
 
@@ -74,6 +75,9 @@ def meat(regression: Regression, instrument: Array, errors: Array, se: str) -> A
     """Σ, the homoskedastic, robust or model's own variance of x̂′e, with no small-sample factor."""
     if se == "homoskedastic":
         return errors @ errors / regression.n * (instrument.T @ instrument)
+    if se == "akm":
+        gram = regression.dependence.gram(UniqueRows(regression.n), errors, errors)
+        return gram(instrument, instrument)
     scores = instrument * errors[:, None]
     return scores.T @ scores if se == "robust" else regression.dependence.covariance(scores)
 

@@ -13,7 +13,7 @@ from ivtools.core.dependence import Dependence
 from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
 from ivtools.core.scores import OrthonormalBasis, instrument_basis
-from ivtools.errors import Undefined, check_choice
+from ivtools.errors import Undefined, check_choice, warn
 from ivtools.estimators.sandwich import (
     SANDWICHES,
     assumed_dependence,
@@ -99,7 +99,10 @@ def control_coefficients(
     basis, names, solver = _control_solver(design)
     on_controls = solver @ basis.coordinates(regression.data)
     errors = errors_at(regression.partialled, beta)
-    slopes = on_controls[:, 1:]
+    params, slopes = pd.Series(errors_at(on_controls, beta), names), on_controls[:, 1:]
+    if se == "akm":
+        warn("The controls have no shift-share standard errors, since they are no sums of shocks.")
+        return params, params * np.nan
     influence = _influence(regression, beta, kappa, se)
 
     def covariance(dependence: Dependence) -> Array:
@@ -109,7 +112,7 @@ def control_coefficients(
         return own - crossed - crossed.T + slopes @ cov @ slopes.T
 
     variances = _positive(covariance, assumed_dependence(regression, se)).diagonal()
-    return pd.Series(errors_at(on_controls, beta), names), pd.Series(variances, names)
+    return params, pd.Series(variances, names)
 
 
 def _influence(regression: Regression, beta: Array, kappa: float, se: str) -> Array:

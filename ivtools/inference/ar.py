@@ -63,6 +63,8 @@ def anderson_rubin(
     serial = regression.sample.time is not None
     if small_sample and not (robust and (serial or regression.design.instruments.rank == 1)):
         raise ValueError("small_sample=True needs lags, or one instrument and robust=True.")
+    if small_sample and regression.sample.shares is not None:
+        raise ValueError("small_sample=True cannot handle a model with sector shocks.")
     if is_subvector(regression, parameter, robust):
         return SubvectorAR(regression, level, str(parameter))
     if small_sample:

@@ -35,7 +35,7 @@ def formula_columns(formula: str, named: Iterable[str] = ()) -> dict[str, bool]:
 
 
 def sample_from_formula(
-    formula: str, data: Any, weights: Any, cluster: Any, time: Any = None, lags: Any = None
+    formula: str, data: Any, weights: Any, cluster: Any, time: Any = None, **rest: Any
 ) -> Sample:
     parts = parse_formula(formula)
     variables = Variables(data)
@@ -62,13 +62,14 @@ def sample_from_formula(
         "weights": resolve_variable(weights, variables),
         "cluster": resolve_cluster(cluster, variables),
         "time": time,
+        "shares": resolve_variable(rest.pop("shares", None), variables),
     }
 
     warn_of_endogenous_terms(variables, x, controls + effects, z)
     categories = [term for term in controls if all(map(variables.is_category, term))]
     groups = sorted(sources(*effects, *categories, *cluster_terms(cluster, variables)))
     warn_of_lags_across_units(variables, y + controls + effects + x + z, groups, time)
-    sample = build_sample(intercept, variables.data.index, lags, **given)
+    sample = build_sample(intercept, variables.data.index, **given, **rest)
 
     coding = _Coding(variables, sample.positions, controls + dummies, intercept or bool(effects))
     sample = replace(sample, z=coding.exogenous(z) or sample.z)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ivtools._types import Array, Codes, Mask
+from ivtools._types import Array, Codes, Mask, Matrix
 from ivtools.algebra.rows import combine_codes
 from ivtools.errors import check_whole, warn
 from ivtools.inputs.columns import (
@@ -54,6 +54,8 @@ class Sample:
     positions: Codes  # where this sample's rows stand in it
     fixed_effect_names: tuple[str, ...] = ()
     mistakes: tuple[tuple[str, bool], ...] = ()  # each in words, and whether it voids every test
+    shares: Matrix | None = None  # each row's exposure to each sector's shock
+    sector_clusters: Codes | None = None  # a label for each column of the shares
 
     @property
     def n(self) -> int:
@@ -80,6 +82,7 @@ class Sample:
             clusters=[pd.factorize(codes[keep])[0] for codes in self.clusters],
             time=None if self.time is None else pd.factorize(self.time[keep], sort=True)[0],
             positions=self.positions[keep],
+            shares=None if self.shares is None else self.shares[keep],
         )
 
     def with_outcomes(self, y: Any, x: Any) -> "Sample":
@@ -106,11 +109,12 @@ class Sample:
 def build_sample(
     intercept: bool, labels: pd.Index | None = None, lags: int | None = None, **given: Any
 ) -> Sample:
-    """Check y, x, z, controls, fixed_effects, weights, cluster and time; drop incomplete rows."""
+    """Check the variables, named as in `Model`, and drop incomplete rows."""
     given = {name: as_pandas(value) for name, value in given.items() if value is not None}
     for name in "yxz":
         if name not in given:
             raise ValueError(f"A model needs {name}; got None.")
+    sector_cluster = given.pop("sector_cluster", None)  # not a value for each row
     effects, clusterings = (_variables(given, name) for name in ("fixed_effects", "cluster"))
     listed = {
         f"{name}[{k}]": each
@@ -126,7 +130,7 @@ def build_sample(
         raise ValueError("The data has no rows.")
     labels = pd.RangeIndex(n) if index is None else index
     numeric = {"y": y, "x": x, "z": as_columns(given["z"], "z")}
-    numeric |= {k: as_columns(given[k], k) for k in ("controls", "weights") if k in given}
+    numeric |= {k: as_columns(given[k], k) for k in ("controls", "weights", "shares") if k in given}
     check_instruments(numeric["z"], x)
     groups = [each for name, values in effects.items() for each in as_series(values, name)]
     clusters = [each for name, values in clusterings.items() for each in as_series(values, name)]
@@ -167,6 +171,12 @@ def build_sample(
         positions=np.arange(n),
         fixed_effect_names=tuple(str(each.name) for each in groups),
     )
+    if "shares" in given:
+        if clusters or time is not None:
+            raise ValueError("With shares= there is no cluster= or lags=. See sector_cluster=.")
+        sample = _with_shares(sample, numeric["shares"], given["shares"], sector_cluster)
+    elif sector_cluster is not None:
+        raise ValueError("sector_cluster needs shares=.")
     keep, causes = _complete_rows(sample, gaps)
     # What is wrong only in rows that are dropped does no harm.
     for columns in checked:
@@ -204,6 +214,25 @@ def _variables(given: dict[str, Any], name: str) -> dict[str, Any]:
     if not isinstance(values, list | tuple) or (values and np.ndim(values[0]) == 0):
         return {name: values}
     return {f"{name}[{k}]": each for k, each in enumerate(values)}
+
+
+def _with_shares(sample: Sample, shares: Columns, given: Any, labels: Any) -> Sample:
+    """`shares` is what was `given`, read. The clusters' `labels` go by name, if both have names."""
+    names, count = shares.names, len(shares.names)
+    if not count or (shares.sparse is not None and not sparse.issparse(given)):
+        raise ValueError("shares must be numbers, with a column for each sector.")
+    named = isinstance(given, pd.DataFrame) or is_list_of_variables(given)
+    named &= isinstance(labels, pd.Series | dict)
+    labels = pd.Series(range(count) if labels is None else labels)
+    keys = list(map(str, labels.index))
+    if named and keys != names and (set(names) <= set(keys) or labels.index.dtype.kind != "i"):
+        labels = labels.set_axis(keys).reindex(names)
+    if len(labels) != count or labels.hasnans:
+        raise ValueError(f"sector_cluster must label each of the {count:,} columns of shares.")
+    (matrix,) = shares.parts
+    matrix = sparse.csr_array(matrix) if (matrix != 0).mean() < 0.05 else matrix
+    z = Columns.of(sample.z.toarray(), sample.z.names)  # keeps fixed effects out of sectors' sums
+    return replace(sample, z=z, shares=matrix, sector_clusters=as_codes(labels)[0])
 
 
 def _not_nested(clusters: list[Codes]) -> list[Codes]:

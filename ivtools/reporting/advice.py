@@ -43,6 +43,7 @@ def for_the_paper(regression: Regression, chosen: Recommendation, fit: Estimate)
     test = "jackknife_lm" if test == EFFECTS_DIFFER else test
     source, serial = _SOURCES[test], regression.sample.time is not None
     source += "; Lazarus, Lewis, Stock and Watson 2018" * serial
+    source += "; as AKM0 in Adão, Kolesár and Morales 2019" * (dependence.se == "akm")
     source += "; Guggenberger et al. 2012" * ("parameter" in options)
     allowed = ["weak instruments" if test == "ar" else "many weak instruments"]
     allowed += [dependence.feature or "heteroskedasticity"] * ("parameter" not in options)

@@ -93,7 +93,7 @@ def build_report(regression: Regression, level: float) -> Report:
         answers=shown,
         compared=[each for each in compared if each],
         verdict=advice.verdict(found, withheld),
-        strength=strength,
+        strength=[*strength, *regression.dependence.findings],
         notes=notes,
         methods=advice.for_the_paper(regression, chosen, fit) if fit else "",
         failed=failed,

@@ -83,6 +83,7 @@ def plan(regression: Regression, whole: bool = True) -> Plan:
     remedy = "Cluster at a finer level if the errors allow it, or read every row as rough."
     causes = [message for message, voids in regression.sample.mistakes if voids]
     causes += [f"{caution} {remedy}" for caution in cluster_cautions(regression)]
+    causes += regression.dependence.doubts
     return chosen._replace(withheld=causes[0]) if causes else chosen
 
 
@@ -137,7 +138,9 @@ def _several_regressors(regression: Regression) -> Plan:
 def _each_regressor(regression: Regression) -> Plan:
     design, (first, *others) = regression.design, regression.sample.x_names
     K, feature = design.instruments.rank, regression.dependence.feature
-    estimators = _k_class() | ({} if regression.sample.time is not None else _leave_out(regression))
+    estimators = _k_class() | (
+        {} if feature and not regression.dependence.clusterings else _leave_out(regression)
+    )
     if feature:
         withheld = (
             f"With three or more regressors, no set for one coefficient allows for {feature}. "
