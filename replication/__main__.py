@@ -10,7 +10,7 @@ from ivtools.errors import check_choice
 from ivtools.simulation import STUDIES, replicate
 from ivtools.simulation.job import Call, make_job
 from ivtools.simulation.store import write_atomically
-from replication import common, computed, repairs, robust_tests, standard_errors
+from replication import common, computed, repairs, robust_tests, shift_share, standard_errors
 
 ROOT = Path(__file__).resolve().parent.parent
 QUICK = 5
@@ -18,7 +18,7 @@ QUICK = 5
 
 def main() -> None:
     names = [*STUDIES, *computed.STUDIES, *common.STUDIES, *repairs.STUDIES]
-    names += ["standard_errors", "robust_tests", "page"]
+    names += ["standard_errors", "robust_tests", "shift_share", "page"]
     parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)} (default: all)")
     size = parser.add_mutually_exclusive_group()
@@ -58,6 +58,8 @@ def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Pa
         table, settings = standard_errors.run(replications or 1000)
     elif name == "robust_tests":
         table, settings = robust_tests.run(replications or 2000)
+    elif name == "shift_share":
+        table, settings = shift_share.run(replications or 1000)
     elif name in computed.STUDIES:
         title, compute = computed.STUDIES[name]
         table, settings = compute(), {"title": title}

@@ -29,3 +29,8 @@ def test_a_marked_set_holds_its_level_unless_dependence_was_not_declared():
     assert all("judge clusters" in name for name in sizes.query("withheld > 0").index)
     text = (page.DOCS / "size.md").read_text(encoding="utf-8")
     assert f"at most {marked['rejection'].max():.1%} of true values" in text
+
+
+def test_akm0_holds_its_level_where_state_clusters_fail():
+    marked = RESULTS["shift_share"].query("withheld == 0")
+    assert len(marked) >= 6 and marked["akm0"].max() <= 0.075 < marked["state_clusters"].min()
