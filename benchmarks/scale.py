@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+from scipy import sparse
 
 import ivtools
 from benchmarks.census import WITH_180
@@ -94,3 +95,17 @@ def import_basics():
 @case("Start Python and import ivtools", repeat=7, versus="import_basics", ratio=1.5)
 def import_ivtools():
     return importing("ivtools")
+
+
+@case("Shift-share, 100,000 rows and 1,000 sparse sectors: report", seconds=10)
+def shift_share_report():
+    random, n, sectors, each = np.random.default_rng(0), 100_000, 1_000, 20
+    places = np.repeat(np.arange(n), each), random.integers(sectors, size=n * each)
+    shares = sparse.csr_array((random.dirichlet(np.ones(each), n).ravel(), places))
+    z, common = (shares @ random.normal(size=(sectors, 2))).T
+    control, u, v = random.normal(size=(3, n))
+    x, state = z + common + v, random.integers(50, size=n)
+    options = {"controls": control, "fixed_effects": state, "weights": random.uniform(1, 5, n)}
+    options |= {"shares": shares, "sector_cluster": np.arange(sectors) // 5}
+    y = x + common + u + v
+    return lambda: ivtools.Model(y, x, z, **options).report().confidence_set.intervals
