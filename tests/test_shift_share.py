@@ -108,7 +108,7 @@ def test_the_form_order_and_scale_of_the_shares_do_not_matter():
         (W.iloc[:, order], by_name),
         (list(W.columns[order]), by_name.to_dict()),
         (W.set_axis(range(80), axis=1)[order], pd.Series(PAIRS)),
-        (W, pd.Series(PAIRS)),
+        (W.columns, pd.Series(PAIRS)),
         (W.to_numpy()[:, order], [f"group {k}" for k in PAIRS[order]]),
         (sparse.coo_matrix(W.to_numpy()), PAIRS),
         (np.c_[W * random.uniform(0.9, 1.1, 80), np.zeros(600)], [*PAIRS, 99]),

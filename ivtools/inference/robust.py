@@ -45,7 +45,7 @@ class RobustTest(Procedure):
         hopeless = special.chdtri(self.df, 1 - level) >= ceiling
         if hopeless or k > CROWDED * ceiling:
             remedy = "'jackknife_ar' or 'jackknife_k'"
-            remedy = "more shocks" if dependence.se == "akm" else remedy
+            remedy = "fewer instruments or more shocks" if dependence.se == "akm" else remedy
             self.cautions.add(
                 f"With {k:,} instruments and {dependence.count:,} {dependence.unit}s, this robust "
                 f"test {'can never reject' if hopeless else 'rejects too seldom'}. Consider "

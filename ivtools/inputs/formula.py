@@ -52,6 +52,7 @@ def sample_from_formula(
 
     dummies = [tuple(as_category(factor, variables) for factor in term) for term in effects]
     time = resolve_variable(time, variables, is_time=True)
+    shares = list(shares) if isinstance(shares := rest.pop("shares", None), pd.Index) else shares
     coded = any(variables.columns(factor).sparse is not None for term in x for factor in term)
     given = {
         "y": variables.matrix(y),
@@ -62,7 +63,7 @@ def sample_from_formula(
         "weights": resolve_variable(weights, variables),
         "cluster": resolve_cluster(cluster, variables),
         "time": time,
-        "shares": resolve_variable(rest.pop("shares", None), variables),
+        "shares": resolve_variable(shares, variables),
     }
 
     warn_of_endogenous_terms(variables, x, controls + effects, z)
