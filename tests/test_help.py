@@ -9,6 +9,7 @@ from functools import cached_property
 from importlib import import_module
 from typing import get_args
 
+import numpy as np
 import pytest
 from samples import draw
 
@@ -102,6 +103,8 @@ def test_help_lists_every_method_with_its_options(call, table):
 def test_the_listed_standard_errors_are_those_that_work():
     sample = draw(strength=1, clusters=50)
     models = [sample.model(), sample.model(cluster=None), sample.model(cluster=None, lags=2)]
+    y, x, *shares = np.random.default_rng(0).random((32, 100))
+    models.append(ivtools.Model(y, x, shares[0], shares=np.transpose(shares)))
     for name, method in methods.ESTIMATORS.items():
         listed = described_options(inspect.getdoc(method.build)).get("se", "").partition("\n")[0]
         working = set()

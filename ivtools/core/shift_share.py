@@ -113,6 +113,6 @@ class SectorShocks(Dependence):
         return 1.0
 
     def times(self, *_: Any, **__: Any) -> NoReturn:
-        raise ValueError("This needs independent rows or clusters, and the model has sector shocks.")
+        raise ValueError("This needs independent rows or clusters; the model has sector shocks.")
 
     covariance = multipliers = times
