@@ -5,15 +5,18 @@ from dataclasses import replace
 from functools import cache
 from html.parser import HTMLParser
 
+import docx
 import maketables
+import numpy as np
 import pandas as pd
 import pytest
 from markdown_it import MarkdownIt
+from numpy.testing import assert_allclose
 from samples import draw
 
 import ivtools
 from ivtools import ConfidenceSet, Estimate
-from ivtools.results.display import number
+from ivtools.results.display import number, one_line
 
 INF = math.inf
 NAMES = [
@@ -152,7 +155,7 @@ def test_a_region_is_projected_on_each_regressor():
     model = draw(n=200, endog=2, strength=0.8).model()
     table = ivtools.table({"Both": [model.fit("2sls"), model.confidence_set("ar")]})
     assert {"x1", "x2", "Anderson–Rubin: x2, 95% set"} <= set(rows(table))
-    assert "projections" in table.notes[-1]
+    assert any("projections" in note for note in table.notes)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -188,7 +191,7 @@ def test_latex_compiles_with_booktabs_alone_and_fits_the_page(tmp_path):
     tables += [ivtools.table(RAYS, title=name, notes=name).to_latex() for name in NAMES]
     tables += [ivtools.table(estimate(1e-15, 1e-16), estimate(1e15, -1)).to_latex()]
     tables += [report().to_latex(label="tab:main"), report(strength=0.02).to_latex()]
-    tables += [ivtools.table(report(), report(strength=0.02)).to_latex()]
+    tables += [ivtools.table(report(), report(strength=0.02), stars=True).to_latex()]
     start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     source = start + "\\clearpage\n".join(tables) + r"\end{document}"
     (tmp_path / "paper.tex").write_text(source, "utf-8")
@@ -212,6 +215,8 @@ def test_latex_spells_special_characters():
         (lambda: ivtools.table(draw().model()), r"holds a Model.*report\(\)"),
         (lambda: ivtools.table({"A": [RAYS, RAYS]}), "Column A has two results"),
         (lambda: ivtools.table(RAYS, methods=["jacknife_ar"]), "Did you mean 'jackknife_ar'"),
+        (lambda: ivtools.table(RAYS, rows={"a": [1, 2]}), "list of 1 cells"),
+        (lambda: ivtools.table(RAYS, stars=[10, 5]), "levels such as"),
         (lambda: ivtools.table(RAYS, decimals=-1), "decimals"),
         (lambda: ivtools.table(RAYS, title="T").to_latex(label="a}b"), "label"),
     ],
@@ -242,3 +247,88 @@ def test_maketables_shows_fixed_effects_beside_those_of_pyfixest():
     rows = maketables.ETable([theirs, *ours]).df.loc["fe"]
     assert ["".join(row) for row in rows.to_numpy()] == ["--x-", "-x--", "xx--"]
     assert rows.index.tolist() == ["division", "smsa^married", "yob"]
+
+
+@cache
+def hearings():
+    cases = ivtools.datasets.simulated_judges(800)
+    random = np.random.default_rng(0)
+    extra = {"day": random.integers(60, size=800), "weight": random.uniform(1, 3, 800)}
+    return cases.assign(**extra, z=cases.judge.cat.codes % 5, court=cases.court.astype(int))
+
+
+def test_a_table_describes_each_columns_sample():
+    cases, formula = hearings(), "guilty ~ 1 | {} | detained ~ judge"
+    plain = ivtools.Model.from_formula(formula.format("court"), cases).report()
+    other = ivtools.Model.from_formula(
+        formula.format("court + felony"), cases, cluster="day", weights="weight"
+    )
+    own = {"Sample": "All", "Share": [0.25, None]}
+    labels = {"judge": "Judges", "Clusters": "Days"}
+    found = rows(ivtools.table(plain, other.fit("2sls"), rows=own, labels=labels, decimals=3))
+    means = cases.guilty.mean(), np.average(cases.guilty, weights=cases.weight)
+    assert found["Mean of the outcome"] == [f"{mean:.3f}" for mean in means]
+    assert found["Judges"] == ["40", "40"] and found["Days"] == ["", "60"]
+    assert found["court fixed effects"] == ["Yes", "Yes"]
+    assert found["felony fixed effects"] == ["No", "Yes"]
+    assert found["Over-identification, p-value"] == [f"{plain.overidentification.pvalue:.3f}", ""]
+    assert found["Sample"] == ["All", "All"] and found["Share"] == ["0.250", ""]
+
+
+def test_two_counts_of_observations_get_their_reason():
+    cases = hearings()
+    model = ivtools.Model(cases.guilty, cases.detained, pd.Categorical(np.r_[9, 8, cases.z[2:]]))
+    with pytest.warns(ivtools.IVWarning, match="dropped 2"):
+        table = ivtools.table([[model.fit("2sls"), model.fit("ujive", partial_out=True)]])
+    assert rows(table)["Observations"] == ["800; 798"]
+    assert "UJIVE: 798 observations. It drops 2 alone in a cell." in table.notes
+
+
+def test_stars_follow_the_p_values():
+    fits = [estimate(t, 1.0) for t in (1.64, -1.65, 1.97, 2.58)] + [estimate(9.0, -1)]
+    table = ivtools.table(fits, stars=True)
+    assert [cell.count("*") for cell in rows(table)["x"]] == [0, 1, 2, 3, 0]
+    assert "$2.58{}^{***}$" in table.to_latex() and r"2.58\*\*\*" in table.to_markdown()
+    cells = rows(ivtools.table(fits, stars=[0.01, 0.05]))["x"]
+    assert [cell.count("*") for cell in cells] == [0, 0, 1, 2, 0]
+
+
+@pytest.mark.parametrize("name", [*NAMES, "two\nlines\x1b"])
+def test_a_word_file_holds_every_cell_and_note(name, tmp_path):
+    table = awkward_table(name)
+    table.to_docx(tmp_path / "table.docx")
+    file, name = docx.Document(tmp_path / "table.docx"), one_line(name)
+    cells = [[cell.text for cell in row.cells] for row in file.tables[0].rows]
+    assert cells == [list(map(one_line, row)) for row in sum(table.sections, [table.header])]
+    assert file.paragraphs[0].text == file.paragraphs[-1].text == name
+
+
+@pytest.mark.parametrize("effects", ["", "| court", "| day", "| day + felony"])
+@pytest.mark.parametrize(
+    ("vcov", "cluster", "se"),
+    [("iid", None, "homoskedastic"), ("hetero", None, None), ({"CRV1": "day"}, "day", None)],
+)
+def test_the_small_sample_factor_gives_pyfixests_numbers(effects, vcov, cluster, se):
+    import pyfixest
+
+    formula, cases = f"guilty ~ priors {effects} | detained ~ z", hearings()
+    theirs = pyfixest.feols(formula, cases, vcov=vcov)
+    ours = ivtools.Model.from_formula(formula, cases, cluster=cluster).fit("2sls", se=se)
+    ours = ours.small_sample()
+    assert_allclose(ours.tidy().loc["detained"], theirs.tidy().loc["detained"], rtol=1e-5)
+    assert_allclose(ours.control_std_errors["priors"], theirs.se()["priors"], rtol=1e-5)
+    shared = maketables.ETable([theirs, ours]).df.loc["coef"]
+    assert shared.iloc[:, 0].tolist() == shared.iloc[:, 1].tolist()
+
+
+def test_nested_effects_can_be_counted_as_dummies_are():
+    fits = [
+        ivtools.Model.from_formula(f"guilty ~ {w} | detained ~ z", hearings(), cluster="day")
+        for w in ("1 | day", "C(day)")
+    ]
+    absorbed, dummies = (model.fit("2sls") for model in fits)
+    assert_allclose(absorbed.small_sample(count_nested=True).cov, dummies.small_sample().cov)
+    with pytest.raises(ValueError, match="already"):
+        absorbed.small_sample().small_sample()
+    with pytest.raises(ValueError, match="is for ols, 2sls"):
+        fits[0].fit("jive").small_sample()

@@ -61,6 +61,7 @@ def one_line(text: str) -> str:
 def as_latex(text: str) -> str:
     if isinstance(text, Figures):
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", re.sub(r",(?=\d)", "{,}", text))
+        text = re.sub(r"\*+$", r"{}^{\g<0>}", text)
         text = re.sub("[≤≥]", lambda sign: f"{{{_MATH[sign[0]]}}}", text)
         return "$" + text.replace("∞", r"\infty").replace("∪", r"{}\cup") + "$"
 
@@ -79,7 +80,7 @@ def as_latex(text: str) -> str:
 
 def as_markdown(text: str) -> str:
     if isinstance(text, Figures):
-        return text
+        return text.replace("*", r"\*")
     text = re.sub(r"([\\`*_\[\]|$~^#@])", r"\\\1", html.escape(one_line(text), quote=False))
     return re.sub(r"^(\d*)([-+]|[.)](?= |$))", r"\1\\\2", text)  # or it would start a list
 
@@ -147,6 +148,10 @@ def fixed(value: float, decimals: int) -> str:
     if decimals > 10 and value:
         return number(value, min(max(decimals + 1 + _exponent(value), 2), 17))
     return Figures(f"{value:.{min(decimals, 10)}f}")
+
+
+def as_pvalue(value: float) -> str:
+    return Figures("<0.001") if value < 0.001 else fixed(value, 3)
 
 
 def percent(level: float) -> str:

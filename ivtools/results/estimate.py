@@ -1,7 +1,7 @@
 """A point estimate with its covariance matrix; a first stage or a reduced form."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
 
@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import special
 
 from ivtools._types import Array, Codes
-from ivtools.errors import check_choice, check_level, warn
+from ivtools.algebra.rows import combine_codes
+from ivtools.errors import check_choice, check_flag, check_level, warn
 from ivtools.inputs.sample import Sample
 from ivtools.results.display import number
 from ivtools.results.hypothesis import TestResult
@@ -62,6 +63,9 @@ class Estimate(Shown):
     fixed_effects: tuple[str, ...] = ()
     _controls: Callable[[], tuple[pd.Series, pd.Series]] | None = None  # with their variances
     _stage: Callable[[int], Any] | None = None  # the model's regression of a column of [y, x]
+    _sample: Sample | None = None
+    _factor: float = 1.0  # on the variances, with the degrees of freedom of t that go with it
+    _df: int | None = None
 
     @classmethod
     def of(
@@ -91,7 +95,7 @@ class Estimate(Shown):
             extras["_instrument"] = partial(
                 _on_labels, instrument, sample.weights, sample.positions, sample.labels, names
             )
-        extras["fixed_effects"] = sample.fixed_effect_names
+        extras |= {"fixed_effects": sample.fixed_effect_names, "_sample": sample}
         params, table = pd.Series(beta, names, name="estimate"), pd.DataFrame(cov, names, names)
         return cls(method, params, table, se_type, sample.n, sample.y_name, **extras)
 
@@ -134,7 +138,7 @@ class Estimate(Shown):
         They allow for the error in the endogenous regressors' coefficients, and so are no more
         to be trusted than `std_errors` when instruments are weak.
         """
-        variances = self._control_figures[1]
+        variances = self._control_figures[1] * self._factor
         return _std_errors(variances.to_numpy(), variances.index)
 
     @cached_property
@@ -149,7 +153,64 @@ class Estimate(Shown):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of each coefficient's being zero."""
-        return (2 * special.ndtr(-abs(self.params / self.std_errors))).rename("pvalue")
+        return self._pvalues(self.params / self.std_errors).rename("pvalue")
+
+    def _pvalues(self, t: Any) -> Any:
+        return 2 * (special.stdtr(self._df, -abs(t)) if self._df else special.ndtr(-abs(t)))
+
+    def small_sample(self, *, count_nested: bool = False) -> "Estimate":
+        """Apply the small-sample factor of fixest and Stata, to match their numbers.
+
+        With k coefficients, the variances are multiplied by n/(n − k), or with G clusters by
+        G/(G − 1) · (n − 1)/(n − k). Intervals and p-values use t, with n − k or G − 1 degrees of
+        freedom. `wald_test` keeps its large-sample critical values.
+
+        Parameters
+        ----------
+        count_nested : bool
+            Count fixed effects that lie within the clusters, as Stata's `ivregress, small` does
+            with their dummies. fixest and reghdfe do not.
+
+        Returns
+        -------
+        Estimate
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> cases = ivtools.datasets.simulated_judges()
+        >>> fit = ivtools.Model(cases.guilty, cases.detained, cases.judge).fit("2sls")
+        >>> fit.small_sample().std_errors.item() > fit.std_errors.item()
+        True
+        """
+        check_flag("count_nested", count_nested)
+        if self._df:
+            raise ValueError("This estimate has the small-sample factor already.")
+        if not (self._sample and self._controls) or self.se_type.startswith(("many", "heterog")):
+            raise ValueError(
+                "The small-sample factor is for ols, 2sls, liml, fuller and mbtsls, with robust, "
+                "homoskedastic, clustered or serial standard errors."
+            )
+        n, effects = self.n, self._sample.fixed_effects
+        clusters = self._sample.clusters if "cluster" in self.se_type else []
+        k = len(self.params) + len(self.control_params) + bool(effects)
+        for codes in effects:
+            if count_nested or all(combine_codes(codes, c).max() > codes.max() for c in clusters):
+                k += int(codes.max())
+        if k >= n:
+            raise ValueError(
+                f"There is no small-sample factor for {k:,} coefficients in {n:,} rows."
+            )
+        df = min((int(codes.max()) for codes in clusters), default=n - k)
+        factor = ((df + 1) / df * (n - 1) if clusters else n) / (n - k)
+        return replace(
+            self,
+            cov=self.cov * factor,
+            se_type=f"{self.se_type}, with the small-sample factor",
+            notes=[note for note in self.notes if "degrees of freedom" not in note],
+            _factor=factor,
+            _df=df,
+        )
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Compute Wald intervals, which are not robust to weak instruments.
@@ -174,7 +235,8 @@ class Estimate(Shown):
         detained   0.17   0.34
         """
         check_level(level)
-        reach = special.ndtri((1 + level) / 2) * self.std_errors
+        quantile = partial(special.stdtrit, self._df) if self._df else special.ndtri
+        reach = quantile((1 + level) / 2) * self.std_errors
         return pd.DataFrame({"lower": self.params - reach, "upper": self.params + reach})
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
@@ -293,7 +355,12 @@ class Estimate(Shown):
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
         names = {"estimate": "b", "std_error": "se", "pvalue": "p"}
-        return self.tidy(0.95).rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
+        fits = [self]
+        if self._controls:
+            cov = pd.DataFrame(np.diag(self.control_std_errors**2))
+            fits.append(replace(self, params=self.control_params, cov=cov))
+        rows = pd.concat([fit.tidy(0.95) for fit in fits])
+        return rows.rename(columns=names | {"lower": "ci95l", "upper": "ci95u"})
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -305,9 +372,11 @@ class Estimate(Shown):
         return "+".join(self.fixed_effects).replace(":", "^") or None
 
     def __maketables_stat__(self, key: str) -> Any:
-        return {"N": self.n, "se_type": self.se_type, "estimator": label(self.method)}.get(key)
+        known = {"n": self.n, "se_type": self.se_type, "estimator": label(self.method)}
+        return known.get(key.lower())
 
-    __maketables_default_stat_keys__ = ["estimator", "se_type", "N"]
+    # maketables takes labels from its first model alone, so a key must be fit to print.
+    __maketables_default_stat_keys__ = ["Estimator", "se_type", "N"]
     __maketables_stat_labels__ = {"estimator": "Estimator"}
 
 

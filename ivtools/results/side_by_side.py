@@ -1,6 +1,6 @@
 """Several models in one table, for a paper."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ivtools.errors import check_choice, check_whole
+from ivtools.inputs.judges import judges_of
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import STATISTICS, Diagnostics
-from ivtools.results.display import MISSING, Figures, decimals_for, fixed, number, percent
+from ivtools.results.display import (
+    MISSING,
+    Figures,
+    as_pvalue,
+    decimals_for,
+    fixed,
+    number,
+    percent,
+)
 from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import ALL_VALID, TestResult
 from ivtools.results.report import Report
@@ -21,6 +30,11 @@ Choice = bool | str | Iterable[str]  # none, all, or some by name
 Cell = tuple[Any, "Column", str]  # a row's key, a column and the text
 
 _COUNTS = {"Instruments": "n_instruments", "Controls": "n_controls", "Clusters": "n_clusters"}
+_ON_SETS = {
+    "for homoskedastic errors.": "is_homoskedastic",
+    "allows effects to differ.": "lets_effects_differ",
+    "cut off by the range searched, so the set may go on beyond the ends shown.": "may_go_on",
+}
 
 
 def table(
@@ -30,6 +44,8 @@ def table(
     first_stage: Choice = False,
     reduced_form: Choice = False,
     statistics: str | Iterable[str] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    stars: bool | Iterable[float] = False,
     labels: Mapping[str, str] | None = None,
     decimals: int | None = None,
     title: str = "",
@@ -52,8 +68,12 @@ def table(
     statistics : list of str, optional
         The diagnostics to show, such as "robust_f", for columns that hold a report or diagnostics.
         By default, the one measure of strength that suits each model.
+    rows : mapping, optional
+        Rows of your own: for each title, a list with a cell for each column, or one cell for all.
+    stars : bool or list of float
+        Mark coefficients whose Wald p-value is below 0.1, 0.05 and 0.01, or below these levels.
     labels : mapping, optional
-        What to print for the names of variables and methods.
+        What to print for the names of variables and methods, and for the titles of rows.
     decimals : int, optional
         By default, enough for two digits of a column's smallest standard error.
     title : str
@@ -64,7 +84,7 @@ def table(
     Returns
     -------
     Table
-        With `to_latex()`, `to_markdown()`, `to_html()` and `to_text()`.
+        With `to_latex()`, `to_markdown()`, `to_html()`, `to_text()` and `to_docx()`.
 
     Examples
     --------
@@ -91,9 +111,11 @@ def table(
             raise ValueError(f"{kind}= needs a column with an IV estimate or a report.")
     if methods is not None:
         keep(columns, _listed(methods))
-    layout = _Layout(columns, {key: str(text) for key, text in (labels or {}).items()}, decimals)
+    labels = {key: str(text) for key, text in (labels or {}).items()}
+    layout = _Layout(columns, labels, decimals, _star_levels(stars))
     sections = [layout.estimates(), layout.sets(), layout.controls(_names(controls))]
-    sections += [*layout.panels(chosen), layout.facts() + layout.statistics(statistics)]
+    facts = layout.facts() + layout.statistics(statistics) + _own_rows(rows or {}, len(columns))
+    sections += [*layout.panels(chosen), [[labels.get(row[0], row[0]), *row[1:]] for row in facts]]
     return Table(
         header=["", *(column.heading for column in columns)],
         sections=sections,
@@ -101,6 +123,29 @@ def table(
         title=title,
         notes=layout.notes() + _listed(notes),
     )
+
+
+def _star_levels(stars: Any) -> list[float]:
+    if isinstance(stars, bool | np.bool_):
+        return [0.1, 0.05, 0.01] if stars else []
+    levels = np.ravel(stars)
+    if levels.dtype.kind != "f" or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            f"stars must be True, False or levels such as [0.05, 0.01]; got {stars!r}."
+        )
+    return sorted(set(levels.tolist()), reverse=True)
+
+
+def _own_rows(rows: Mapping[str, Any], count: int) -> list[Row]:
+    if not isinstance(rows, Mapping):
+        raise ValueError('rows maps each title to its cells, as in {"Controls": ["No", "Yes"]}.')
+    found = []
+    for title, given in rows.items():
+        cells = list(given) if np.ndim(given) else [given] * count
+        if len(cells) != count or isinstance(given, Mapping):
+            raise ValueError(f"The row {title!r} needs a list of {count} cells; got {given!r}.")
+        found.append([str(title), *("" if cell is None else number(cell, 3) for cell in cells)])
+    return found
 
 
 def _listed(names: str | Iterable[str]) -> list[str]:
@@ -206,8 +251,14 @@ def keep(columns: list[Column], methods: list[str]) -> None:
 class _Layout:
     """The sections of the table, and the notes that its cells call for."""
 
-    def __init__(self, columns: list[Column], labels: dict[str, str], decimals: int | None):
-        self.columns, self.labels, self.decimals = columns, labels, decimals
+    def __init__(
+        self,
+        columns: list[Column],
+        labels: dict[str, str],
+        decimals: int | None,
+        stars: list[float],
+    ):
+        self.columns, self.labels, self.decimals, self.stars = columns, labels, decimals, stars
         self.fits = [(column, fit) for column in columns for fit in column.fits]
         self.regressors = dict.fromkeys(
             [name for _, fit in self.fits for name in fit.params.index]
@@ -223,7 +274,7 @@ class _Layout:
             for name, value in fit.params.items():
                 key = ("" if self.by_regressor else fit.method, name)
                 places = self._places(column, name)
-                cells += self._pair(key, column, value, fit.std_errors[name], places)
+                cells += self._pair(key, column, fit, value, fit.std_errors[name], places)
         return [
             ["" if second else self._title(method, name), *row]
             for (method, name, second), row in self._rows(cells).items()
@@ -245,7 +296,7 @@ class _Layout:
                 if name in fit.control_params:
                     key = ("" if self.by_regressor else f"{self._method(fit.method)}: ", name)
                     figures = fit.control_params[name], fit.control_std_errors[name]
-                    cells += self._pair(key, column, *figures, self.decimals)
+                    cells += self._pair(key, column, fit, *figures, self.decimals)
         return [
             ["" if second else method + self._variable(name), *row]
             for (method, name, second), row in self._rows(cells).items()
@@ -265,7 +316,7 @@ class _Layout:
                 cells = panels.setdefault(title, [])
                 for name in (name for name in names if name in stage.params):
                     figures = stage.params[name], stage.std_errors[name]
-                    cells += self._pair((title, name), column, *figures, self.decimals)
+                    cells += self._pair((title, name), column, stage, *figures, self.decimals)
                 for name, value in stage._statistics().items():
                     cells.append(((title, name, None), column, number(value, 3)))
         return [
@@ -296,6 +347,8 @@ class _Layout:
 
     def facts(self) -> list[Row]:
         rows: dict[str, list[str]] = {}
+        designs = [self._design(column) for column in self.columns]
+        effects = dict.fromkeys(name for _, fit in self.fits for name in fit.fixed_effects)
         for place, column in enumerate(self.columns):
             sources: list[Any] = [*column.reports, *column.fits]
             found = {"Outcome": [self._variable(each.outcome) for each in sources]}
@@ -307,15 +360,37 @@ class _Layout:
                 "none" if each.withheld else self._method(each.recommended)
                 for each in column.reports
             ]
+            for name in effects:
+                answers = ["Yes" if name in fit.fixed_effects else "No" for fit in column.fits]
+                found[f"{self._variable(name)} fixed effects"] = answers
             sizes = [each.n for each in column.facts] + [f.n for f in column.fits + column.stages]
             found["Observations"] = list(map(number, sizes))
+            for title in (title for each in designs for title in each):
+                found[title] = designs[place].get(title, [])
             for title, key in _COUNTS.items():
-                found[title] = [number(each[key]) for each in column.facts if each[key] is not None]
+                known = [number(each[key]) for each in column.facts if each[key] is not None]
+                found[title] = known or found.get(title, [])
             for title, texts in found.items():
                 distinct = list(dict.fromkeys(texts))
                 row = rows.setdefault(title, [""] * len(self.columns))
                 row[place] = distinct[0] if len(distinct) == 1 else "; ".join(distinct)
         return [[title, *row] for title, row in rows.items() if any(row)]
+
+    def _design(self, column: Column) -> dict[str, list[str]]:
+        """The rows that describe the column's largest sample."""
+        samples = [fit._sample for fit in column.fits if fit._sample]
+        if not samples:
+            return {}
+        sample = max(samples, key=lambda each: each.n)
+        mean = np.average(sample.y, weights=sample.weights)
+        shown = number(mean, 3) if self.decimals is None else fixed(mean, self.decimals)
+        found = {"Mean of the outcome": [shown]}
+        if any(fit.method != "ols" for fit in column.fits) and (judges := judges_of(sample)):
+            name = str(judges.labels.name)
+            found[self.labels.get(name, f"Levels of {name}")] = [number(len(judges.labels))]
+        if counts := [number(codes.max() + 1) for codes in sample.clusters]:
+            found["Clusters"] = counts if len(counts) == 1 else [" and ".join(counts)]
+        return found
 
     def statistics(self, names: str | Iterable[str] | None) -> list[Row]:
         """The measures of strength, each under its own name, and the tests."""
@@ -335,8 +410,10 @@ class _Layout:
                 name = self._method(test.method)
                 name += "" if test.null == ALL_VALID else f", {test.null}"
                 cells.append(((name, ""), column, number(test.statistic, 3)))
-                pvalue = Figures("<0.001") if test.pvalue < 0.001 else fixed(test.pvalue, 3)
-                cells.append(((name, "p-value"), column, pvalue))
+                cells.append(((name, "p-value"), column, as_pvalue(test.pvalue)))
+            if column.reports and (agreement := column.reports[-1].overidentification):
+                key = ("Over-identification, p-value", "")
+                cells.append((key, column, as_pvalue(agreement.pvalue)))
         return [[below or name, *row] for (name, below), row in self._rows(cells).items()]
 
     def _statistic(self, column: Column, name: str, value: Any, remark: str) -> list[Cell]:
@@ -363,34 +440,34 @@ class _Layout:
             notes.append(f"({MISSING}): the variance estimate is not positive.")
         if any(column.stages for column in self.columns):
             notes.append("A panel's F statistics allow for what its standard errors allow for.")
-        notes += self._on_statistics()
+        if self.stars:
+            key = ", ".join(f"{'*' * k} p < {level:g}" for k, level in enumerate(self.stars, 1))
+            notes.append(f"{key}, by Wald tests, which need strong instruments.")
+        alike = {}
         for column in self.columns:
-            plain = dict.fromkeys(self._method(s.method) for s in column.sets if s.is_homoskedastic)
-            if plain:
-                notes.append(f"{column.heading}, {', '.join(plain)}: for homoskedastic errors.")
-            for fit in (fit for fit in column.fits if fit.details.get("partial_out")):
-                notes.append(f"{column.heading}, {self._method(fit.method)}: the partialled form.")
-            if column.projected and column.sets:
-                notes.append(f"{column.heading}: the sets are projections of a joint region.")
-            if any(s.method == "jackknife_lm" and s.lets_effects_differ for s in column.sets):
-                notes.append(f"{column.heading}: the jackknife LM set allows effects to differ.")
-            cut = dict.fromkeys(self._method(s.method) for s in column.sets if s.may_go_on)
-            if cut:
-                notes.append(
-                    f"{column.heading}, {', '.join(cut)}: cut off by the range searched, so the "
-                    "set may go on beyond the ends shown."
-                )
-        return notes
-
-    def _on_statistics(self) -> list[str]:
-        alike: dict[str, list[str]] = {}
-        for heading, remarks in self.remarks.items():
-            for remark, titles in remarks.items():
-                alike.setdefault(f"{', '.join(titles)}: {remark}", []).append(heading)
-        return [
-            text if len(headings) == len(self.remarks) else f"{', '.join(headings)}, {text}"
+            for text in dict.fromkeys(self._remarks(column)):
+                alike.setdefault(text, []).append(column.heading)
+        return notes + [
+            text if len(headings) == len(self.columns) else f"{', '.join(headings)}, {text}"
             for text, headings in alike.items()
         ]
+
+    def _remarks(self, column: Column) -> Iterator[str]:
+        for remark, titles in self.remarks.get(column.heading, {}).items():
+            yield f"{', '.join(titles)}: {remark}"
+        fits = column.fits + column.stages
+        most = max([each.n for each in column.facts] + [fit.n for fit in fits], default=0)
+        for fit in (fit for fit in fits if fit.n < most):
+            causes = [note.partition(" rows: ")[2] for note in fit.notes if " dropped " in note]
+            why = f"It drops {causes[0]}" if causes else "Its model has fewer rows."
+            yield f"{self._method(fit.method)}: {fit.n:,} observations. {why}"
+        for fit in (fit for fit in fits if fit.details.get("partial_out")):
+            yield f"{self._method(fit.method)}: the partialled form."
+        if column.projected and column.sets:
+            yield "Sets: projections of a joint region."
+        for text, applies in _ON_SETS.items():
+            if names := [self._method(s.method) for s in column.sets if getattr(s, applies)]:
+                yield f"{', '.join(dict.fromkeys(names))}: {text}"
 
     def _errors(self, column: Column) -> str:
         kinds: dict[str, dict[str, None]] = {}
@@ -401,13 +478,21 @@ class _Layout:
         return "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items())
 
     def _pair(
-        self, key: tuple, column: Column, value: float, error: float, places: int | None
+        self,
+        key: tuple,
+        column: Column,
+        fit: Estimate,
+        value: float,
+        error: float,
+        places: int | None,
     ) -> list[Cell]:
         """A coefficient, and below it a standard error that is never rounded to zero."""
         places = decimals_for([value], [error]) if places is None else places
         shown = fixed(error, max(places, decimals_for([], [error]) - 1))
         below = Figures(f"({shown})") if error > 0 else f"({MISSING})"
-        return [((*key, False), column, fixed(value, places)), ((*key, True), column, below)]
+        stars = sum(error > 0 and fit._pvalues(value / error) < level for level in self.stars)
+        above = Figures(fixed(value, places) + "*" * stars) if stars else fixed(value, places)
+        return [((*key, False), column, above), ((*key, True), column, below)]
 
     def _rows(self, cells: list[Cell]) -> dict[Any, list[str]]:
         rows: dict[Any, dict[str, str]] = {}

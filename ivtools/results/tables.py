@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
+from os import PathLike, fspath
 from typing import Any
 
 import pandas as pd
@@ -25,6 +26,11 @@ from ivtools.results.display import (
 Row = list[str]
 LINE = 100
 _SIDES = {"l": "left", "c": "center", "r": "right"}
+_HEADINGS = {
+    **{name: name.capitalize() for name in ("estimate", "lower", "upper", "mean", "difference")},
+    "std_error": "Std. error",
+    "pvalue": "p-value",
+}
 _CELL = "padding:.2em .6em;white-space:nowrap"
 # These classes keep Jupyter from reading the text between two dollar signs as mathematics.
 HTML_FRAME = '<div class="ivtools tex2jax_ignore mathjax_ignore">\n{}\n</div>'
@@ -143,10 +149,31 @@ class Exported:
         """
         return self._exported(full)._html()
 
+    def to_docx(self, path: str | PathLike[str], *, full: bool = True) -> None:
+        """Write the table to a Word file.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which is replaced if it exists.
+        full : bool
+            False shortens a report to what `print` shows.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc").to_docx("table.docx")
+        """
+        from ivtools.results.word import document  # python-docx is slow to import
+
+        table = self._exported(full)
+        texts = [table.title, table.subtitle], [table.lead, *table.notes]
+        document(table._stacked(2), table.align, *texts).save(fspath(path))
+
 
 @dataclass(frozen=True, repr=False)
 class Table(Exported):
-    """A finished table, to write as text, LaTeX, Markdown or HTML. `ivtools.table` makes one.
+    """A finished table, for text, LaTeX, Markdown, HTML or Word. `ivtools.table` makes one.
 
     Attributes
     ----------
@@ -227,12 +254,13 @@ class Table(Exported):
             "\n".join(" & ".join(row) + r" \\" for row in block)
             for block in self._padded(self._stacked(1), as_latex)
         ]
-        wide = width("".join(self._padded(self._stacked(1), one_line)[0][0])) > 66
+        length = width("".join(self._padded(self._stacked(1), one_line)[0][0]))
+        narrow = r"\scriptsize" if length > 80 else r"\footnotesize"
         below = filter(None, [self.lead, self.subtitle, *self.notes])
         notes = "\\par\n".join(map(as_latex, below))
         lines = [
             r"\begin{table}[htbp]",
-            r"\centering" + (r"\footnotesize\setlength{\tabcolsep}{3pt}" if wide else r"\small"),
+            r"\centering" + (narrow + r"\setlength{\tabcolsep}{3pt}" if length > 66 else r"\small"),
             self.title and rf"\caption{{{as_latex(self.title)}}}",
             label and rf"\label{{{label}}}",
             self.title and r"\smallskip",
@@ -337,7 +365,7 @@ class Shown:
 def tabulated(frame: pd.DataFrame, **captions: Any) -> Table:
     """Words to the left and numbers to the right. Blank row labels take no column."""
     values = frame.astype(object).to_numpy().tolist()
-    rows = [["", *map(str, frame.columns)]]
+    rows = [["", *(_HEADINGS.get(name, str(name)) for name in frame.columns)]]
     for name, row in zip(frame.index, values, strict=True):
         digits = digits_for(value for value in row if isinstance(value, float))
         rows.append([str(name), *(number(value, digits) for value in row)])
