@@ -1,25 +1,21 @@
-"""Variables outside a model, on the rows that the model uses: covariates, and an outcome's bins."""
+"""Variables outside a model, on the rows that the model uses: covariates, groups and bins."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivtools._types import Array
+from ivtools._types import Array, Codes
 from ivtools.errors import check_whole
-from ivtools.inputs.columns import as_columns, as_pandas
+from ivtools.inputs.columns import as_codes, as_columns, as_pandas, as_series
 from ivtools.inputs.sample import Sample, check_rows
 
 
 def covariates_of(sample: Sample, given: Any, data: Any) -> pd.DataFrame:
-    """Complete numbers, from names or terms of a formula in `data`, or else from given columns."""
+    """Numbers, from names or terms of a formula in `data`, or else from given columns."""
     is_list = isinstance(given, list | tuple)
     if isinstance(given, str) or (is_list and all(isinstance(each, str) for each in given)):
-        if data is None:
-            raise ValueError(
-                "This model was not made from a formula, so it has no columns to name. Pass the "
-                "covariates themselves, as in data[['age', 'sex']]."
-            )
+        _require_data(data)
         from ivtools.inputs.formula import named_covariates  # formulaic is slow to import
 
         named = named_covariates([given] if isinstance(given, str) else given, data)
@@ -33,16 +29,10 @@ def covariates_of(sample: Sample, given: Any, data: Any) -> pd.DataFrame:
     if not used:
         raise ValueError("Name at least one covariate.")
     tables = [pd.DataFrame(part.toarray(), columns=part.names) for part in used]
-    table = pd.concat(tables, axis=1).set_axis(sample.labels[sample.positions])
+    table = pd.concat(tables, axis=1).set_axis(sample.positions)
     for name, column in table.items():
         if np.isinf(column).any():
             raise ValueError(f"The covariate {name!r} holds an infinite value.")
-        if (gaps := column.isna()).any():
-            raise ValueError(
-                f"The covariate {name!r} is missing in {gaps.sum():,} of the model's {sample.n:,} "
-                f"rows, first in row {table.index[gaps].tolist()[0]!r}. Fill the gaps and check an "
-                "indicator of them too, or make a model of the rows that have it."
-            )
     return table
 
 
@@ -87,3 +77,38 @@ def _labels(ends: Array) -> list[str]:
         if len(set(texts.values())) == len(distinct):
             break
     return [texts[low] if low == high else f"{texts[low]} to {texts[high]}" for low, high in ends]
+
+
+def named_variable(given: Any, data: Any) -> Any:
+    """The column or the expression that `given` names in `data`, or else `given` itself."""
+    if not isinstance(given, str):
+        return as_pandas(given)
+    _require_data(data)
+    from ivtools.inputs.formula import Variables, resolve_variable
+
+    return resolve_variable(given, Variables(data))
+
+
+def groups_of(sample: Sample, given: Any, data: Any) -> tuple[Codes, pd.Index]:
+    """A code for each of the user's rows, −1 where it is missing, and the groups' labels."""
+    if isinstance(given, list | tuple) and len(given) < min(len(sample.labels), 10):
+        if len(given) != 1:
+            raise ValueError(f"by() takes one variable; got {len(given)}. Combine them into one.")
+        given = given[0]
+    given = named_variable(given, data)
+    column, *others = as_series(given, "group")
+    if others:
+        return groups_of(sample, [column, *others], data)
+    check_rows(sample, "groups", given, len(column))
+    codes, labels = as_codes(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):  # with the groups that are empty
+        codes, labels = column.cat.codes.to_numpy(int), column.cat.categories
+    return codes, labels.rename(column.name)
+
+
+def _require_data(data: Any) -> None:
+    if data is None:
+        raise ValueError(
+            "This model was not made from a formula, so it has no columns to name. Pass the "
+            "columns themselves, as in data['age']."
+        )

@@ -1,12 +1,14 @@
 """The judges behind a model's instruments."""
 
 import re
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ivtools._types import Codes
+from ivtools._types import Codes, Mask, Matrix
+from ivtools.algebra.rows import indicator
 from ivtools.inputs.sample import Sample
 
 
@@ -31,3 +33,38 @@ def judges_of(sample: Sample) -> Judges | None:
     name = variables.pop()
     labels = labels.str.replace(rf"^{re.escape(name)}\[(.*)\]$", r"\1", regex=True)
     return Judges(codes, labels.rename(name))
+
+
+def require_judges(sample: Sample, name: str, or_interacted: bool = False) -> None:
+    if not (judges_of(sample) or (or_interacted and sample.z.sparse is not None)):
+        raise ValueError(
+            f"{name}() needs a leniency design, whose instruments are the dummies of one variable, "
+            f"as in 'x ~ C(judge)'. This model's begin with {sample.z.names[0]!r}."
+        )
+
+
+def interaction_cautions(sample: Sample) -> list[str]:
+    """A treatment split by a group, whose instruments are not."""
+    for first, second in permutations(range(sample.x.shape[1]), 2):
+        whole, part, name = sample.x[:, first], sample.x[:, second], sample.x_names[second]
+        whole = whole if np.any(whole * part) else whole + part
+        treated = whole != 0
+        inside = part[treated] != 0
+        if inside.all() or not inside.any() or not np.all((part == 0) | (part == whole)):
+            continue
+        controls = [_confined(each[treated], inside) for each in sample.controls.parts]
+        controls += [_confined(indicator(each)[treated], inside) for each in sample.fixed_effects]
+        split = [_confined(each[treated], inside) for each in sample.z.parts]
+        if (":" in name or max(controls, default=0) == 1) and max(split) < 0.5:
+            return [
+                f"{name!r} is the treatment within a group, but the instruments are not interacted "
+                "with that group, so the groups' effects are mostly noise. Interact them too, or "
+                "use by() on the model with one treatment."
+            ]
+    return []
+
+
+def _confined(columns: Matrix, inside: Mask) -> float:
+    """The share of a group's rows, or of the rest, that have a column which only that side has."""
+    used = (columns != 0).astype(float)
+    return max(np.mean((used @ (~side @ used == 0))[side] > 0) for side in (inside, ~inside))

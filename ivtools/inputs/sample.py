@@ -86,7 +86,10 @@ class Sample:
         )
 
     def with_outcomes(self, y: Any, x: Any) -> "Sample":
-        """The same design with another y and x, given for the user's rows."""
+        """Another y and, unless it is None, another x, without the rows that lack them."""
+        if x is None:
+            x = pd.DataFrame(0.0, self.labels, self.x_names)
+            x.iloc[self.positions] = self.x
         given = {"y": as_pandas(y), "x": as_pandas(x)}
         _common_index({"the model": pd.Series(index=self.labels), **given})
         columns = _outcomes(given["y"], given["x"])
@@ -94,16 +97,19 @@ class Sample:
         for name, each in zip("yx", columns, strict=True):
             _check_length(name, len(each.dense), len(self.labels), "the model")
             _refuse_infinite(each, self.labels, used)
-            if any(gap[used].any() for _, gap in _gaps(each)):
-                raise ValueError(f"The new {name} has missing values in rows that the model uses.")
+        gaps = [(name, gap[self.positions]) for each in columns for name, gap in _gaps(each)]
         y, x = columns
-        return replace(
+        sample = replace(
             self,
             y=y.dense[self.positions, 0],
             x=x.dense[self.positions],
             y_name=y.names[0],
             x_names=x.names,
         )
+        keep, causes = _complete_rows(sample, gaps)
+        if causes:
+            warn(f"Dropped {self.n - keep.sum():,} of {self.n:,} rows: {causes}.")
+        return sample.take(keep) if causes else sample
 
 
 def build_sample(

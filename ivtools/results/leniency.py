@@ -1,47 +1,56 @@
-"""The tables of the checks of a leniency design."""
+"""The results that a leniency design's paper shows beside its estimate."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ivtools.results.display import Figures, percent
-from ivtools.results.tables import Shown, Table, tabulated
+from ivtools.results.confidence_set import ConfidenceSet
+from ivtools.results.display import (
+    MISSING,
+    Figures,
+    as_pvalue,
+    decimals_for,
+    fixed,
+    number,
+    percent,
+)
+from ivtools.results.hypothesis import TestResult
+from ivtools.results.tables import Exported, Shown, Table, tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class _Check(Shown):
-    estimates: pd.DataFrame
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _Result(Shown, Exported):
+    """A title, a table and its notes, with a figure."""
+
     treatment: str
+    outcome: str
     n: int
-    level: float
-    method: str
     notes: list[str]
+    level: float = 0.95
 
     def to_table(self) -> Table:
-        """The check as a table for a paper.
+        """The result as a table for a paper.
 
         Returns
         -------
         Table
-            It has `to_latex`, `to_markdown`, `to_html` and `to_text`.
 
         Examples
         --------
         >>> import ivtools
         >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> print(model.balance("priors").to_table().to_latex())
-        \\begin{table}[htbp]...
+        >>> model.balance("priors").to_table().header[:4]
+        ['', 'Mean', 'Estimate', 'Std. error']
         """
-        title, frame, *notes = self._parts()
-        return tabulated(frame, title=title, notes=notes)
+        return self._table()
 
     def plot(self) -> "Figure":
-        """Draw each estimate with its interval, beside the value to compare it with.
+        """Draw the result.
 
         Returns
         -------
@@ -53,51 +62,48 @@ class _Check(Shown):
         >>> import ivtools
         >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> model.monotonicity().plot().savefig("monotonicity.pdf")
+        >>> model.leniency().plot().savefig("leniency.pdf")
         """
         from ivtools.results import plots  # Matplotlib is slow to import
 
-        return self._draw(plots)
+        return plots.closed(getattr(plots, f"plot_{type(self).__name__.lower()}")(self))
 
-    def _draw(self, plots: Any) -> "Figure":
-        raise NotImplementedError
-
-    def _title(self) -> str:
-        raise NotImplementedError
-
-    def _reading(self) -> str:
+    def _content(self) -> list[Any]:
+        """The title, the table, and how to read it."""
         raise NotImplementedError
 
     def _parts(self) -> list[Any]:
-        frame = self.estimates
-        if frame.index.nlevels > 1:
-            frame = frame.set_axis(frame.index.map(": ".join))
+        title, frame, *reading = self._content()
         if "pvalue" in frame:
-            texts = pd.Series(map(_pvalue, frame.pvalue), frame.index, dtype=object)
-            frame = frame.assign(pvalue=texts)
-        method = f"{self.method} Intervals are {percent(self.level)}."
-        return [f"{self._title()}, n = {self.n:,}", frame, self._reading(), method, *self.notes]
+            frame = frame.assign(pvalue=_texts(map(as_pvalue, frame.pvalue), frame.index))
+        return [f"{title}, n = {self.n:,}", frame, *reading, *self.notes]
+
+    def _table(self) -> Table:
+        title, frame, *notes = self._parts()
+        return tabulated(frame, title=title, notes=notes)
+
+    def _verdict(self, hypothesis: str, pvalue: float, how: str) -> str:
+        verdict = "rejected" if pvalue < 1 - self.level else "not rejected"
+        level = percent(1 - self.level)
+        return (
+            f"{hypothesis} is {verdict} at the {level} level (p-value {as_pvalue(pvalue)}, {how})."
+        )
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _Check(_Result):
+    estimates: pd.DataFrame
+    method: str
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class _TestedCheck(_Check):
-    @property
-    def pvalue(self) -> float:
-        """Bonferroni's p-value for all the rows together: the smallest, times their number."""
-        tested = max(int((self.estimates.std_error > 0).sum()), 1)
-        return min(float(self.estimates.pvalue.min()) * tested, 1.0)
+    pvalue: float
 
     @property
     def reject(self) -> bool:
         """Whether `pvalue` is below one minus the level."""
         return self.pvalue < 1 - self.level
-
-    def _verdict(self, hypothesis: str) -> str:
-        verdict = "rejected" if self.reject else "not rejected"
-        joint = ", by Bonferroni over the rows" if len(self.estimates) > 1 else ""
-        return (
-            f"{hypothesis} is {verdict} at the {percent(1 - self.level)} level "
-            f"(p-value {_pvalue(self.pvalue)}{joint})."
-        )
 
 
 class Balance(_TestedCheck):
@@ -108,69 +114,63 @@ class Balance(_TestedCheck):
     estimates : DataFrame
         A row for each covariate: its `mean`; the treatment's supposed effect on it, `estimate`,
         with `std_error`, `lower` and `upper`; and the `pvalue` of a zero effect.
-    n : int
-        The number of rows used.
-    notes : list of str
-        Dropped rows, and cautions.
+    pvalue : float
+        Of the joint test that leniency predicts none of the covariates.
+    n, notes : int, list of str
+        The number of rows used; what was left out, and cautions.
 
     Examples
     --------
     >>> import ivtools
     >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-    >>> model.balance(["priors", "felony"]).reject
+    >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).balance(cases.priors).reject
     False
     """
 
-    def _title(self) -> str:
-        return f"Balance: the supposed effect of {self.treatment} on each covariate"
+    def _content(self) -> list[Any]:
+        verdict = self._verdict("Balance", self.pvalue, "by the joint score test")
+        return [
+            f"Balance: the supposed effect of {self.treatment} on each covariate",
+            self.estimates,
+            f"Under random assignment each effect is zero. {verdict}",
+            self.method,
+        ]
 
-    def _reading(self) -> str:
-        return f"Under random assignment each effect is zero. {self._verdict('Balance')}"
 
-    def _draw(self, plots: Any) -> "Figure":
-        return plots.plot_balance(self.estimates, self.treatment, self.level)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Compliers(_Check):
     """The mean of each covariate among the cases whose treatment depends on who decides.
 
     Attributes
     ----------
     estimates : DataFrame
-        A row for each covariate: its `mean` in the sample; and its mean among compliers,
-        `estimate`, with `std_error`, `lower` and `upper`.
+        A row for each covariate: its `mean` in the sample; its mean among compliers, `estimate`,
+        with `std_error`, `lower` and `upper`; and their `difference`, with its `pvalue`.
     among : str
         Whether all rows, the treated or the untreated gave the estimates.
-    n : int
-        The number of rows used.
-    notes : list of str
-        Dropped rows, and cautions.
+    n, notes : int, list of str
+        The number of rows used; what was left out, and cautions.
 
     Examples
     --------
     >>> import ivtools
     >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-    >>> list(model.compliers("felony").estimates.columns)
-    ['mean', 'estimate', 'std_error', 'lower', 'upper']
+    >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).compliers(cases.felony).among
+    'all'
     """
 
     among: str
 
-    def _title(self) -> str:
+    def _content(self) -> list[Any]:
         who = "Compliers" if self.among == "all" else f"{self.among.capitalize()} compliers"
-        return f"{who} for {self.treatment}: the mean of each covariate"
+        return [
+            f"{who} for {self.treatment}: the mean of each covariate",
+            self.estimates,
+            "The estimate is the compliers' mean. The p-value is for its gap from the sample's.",
+            self.method,
+        ]
 
-    def _reading(self) -> str:
-        return "The estimate is the compliers' mean. Compare it with the mean of all the rows."
 
-    def _draw(self, plots: Any) -> "Figure":
-        return plots.plot_compliers(self.estimates, self.level)
-
-
-@dataclass(frozen=True, repr=False, eq=False)
 class Monotonicity(_TestedCheck):
     """The distribution of the compliers' outcomes, with treatment and without it.
 
@@ -180,35 +180,187 @@ class Monotonicity(_TestedCheck):
         A row for each range of the outcome, under "treated" and under "untreated": the share of
         compliers in it, `estimate`, with `std_error`, `lower` and `upper`; and the one-sided
         `pvalue` of a share from zero to one.
-    n : int
-        The number of rows used.
-    notes : list of str
-        Dropped rows, and cautions.
+    pvalue : float
+        For all the shares together.
+    n, notes : int, list of str
+        The number of rows used; what was left out, and cautions.
 
     Examples
     --------
     >>> import ivtools
     >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-    >>> round(float(model.monotonicity().estimates.loc["treated", "estimate"].sum()), 6)
-    1.0
+    >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).monotonicity().reject
+    False
     """
 
-    outcome: str
-
-    def _title(self) -> str:
-        return f"Monotonicity: the share of compliers at each value of {self.outcome}"
-
-    def _reading(self) -> str:
-        verdict = self._verdict("That")
-        return (
+    def _content(self) -> list[Any]:
+        verdict = self._verdict("That", self.pvalue, "by Bonferroni over the shares near a limit")
+        return [
+            f"Monotonicity: the share of compliers at each value of {self.outcome}",
+            self.estimates.set_axis(self.estimates.index.map(": ".join)),
             "Under random assignment, exclusion and average monotonicity, each share lies from 0 "
-            f"to 1. {verdict}"
-        )
-
-    def _draw(self, plots: Any) -> "Figure":
-        return plots.plot_monotonicity(self.estimates, self.outcome, self.level)
+            f"to 1. {verdict} Passing is weak evidence: see also the first stages of by().",
+            self.method,
+        ]
 
 
-def _pvalue(value: float) -> str:
-    return Figures("<0.001" if value < 0.001 else f"{value:.3f}")
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Leniency(_Result):
+    """How much more often each case's judge treats other cases, net of the controls.
+
+    Attributes
+    ----------
+    values : Series
+        The measure, on the data's index; NaN in rows that are dropped.
+    first_stage : Series
+        The treatment's slope on it, `estimate`, with its `std_error`.
+    curve : DataFrame
+        The treatment's local linear fit, `estimate`, with `lower` and `upper`, by leniency.
+
+    Examples
+    --------
+    >>> import ivtools
+    >>> cases = ivtools.datasets.simulated_judges()
+    >>> len(ivtools.Model(cases.guilty, cases.detained, cases.judge).leniency().values)
+    4000
+    """
+
+    values: pd.Series
+    first_stage: pd.Series
+    curve: pd.DataFrame
+
+    def _content(self) -> list[Any]:
+        figures = {"Standard deviation": self.values.std()}
+        figures |= {f"{k}th percentile": self.values.quantile(k / 100) for k in (10, 90)}
+        figures |= zip(["First-stage slope", "Std. error"], self.first_stage, strict=True)
+        return [
+            f"Leave-out leniency in {self.treatment}",
+            pd.DataFrame(figures, [""]),
+            "The slope is near one with large caseloads, and flatter with small ones. Keep the "
+            "judges as the instruments: a model that takes this measure for data misses its noise.",
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class LeaveOneOut(_Result):
+    """The recommended estimate without each judge's cases.
+
+    Attributes
+    ----------
+    estimates : Series
+        By the judge left out; NaN where the other judges identify nothing.
+    refitted : Series
+        Whether each came from a refit, and not from the approximate update.
+    pooled, pooled_set : float, ConfidenceSet
+        The answer with every judge.
+
+    Examples
+    --------
+    >>> import ivtools
+    >>> cases = ivtools.datasets.simulated_judges(1_000)
+    >>> len(ivtools.Model(cases.guilty, cases.detained, cases.judge).leave_one_out().estimates)
+    40
+    """
+
+    estimates: pd.Series
+    refitted: pd.Series
+    pooled: float
+    pooled_set: ConfidenceSet
+
+    def _content(self) -> list[Any]:
+        ordered = self.estimates.dropna().sort_values()
+        shown = ordered if len(ordered) <= 10 else pd.concat([ordered.head(5), ordered.tail(5)])
+        which = f"the lowest and highest of {len(ordered):,}" if len(ordered) > 10 else "in order"
+        return [
+            f"The effect of {self.treatment} on {self.outcome} without each {ordered.index.name}",
+            pd.DataFrame({"estimate": shown, "difference": shown - self.pooled}),
+            f"The estimates are {which}. With all it is {number(self.pooled)}, and the "
+            f"{percent(self.level)} set is {self.pooled_set.to_text()}.",
+        ]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Subgroups(_Result):
+    """The recommended answer within each group, and each group's first stage.
+
+    Attributes
+    ----------
+    estimates : DataFrame
+        A row for each group: `estimate`, the outer ends `lower` and `upper` of its set, and `n`.
+        A group that has no answer has NaN, and `notes` says why.
+    sets : dict of ConfidenceSet
+        The groups' sets, which may be unbounded or in pieces.
+    first_stages : DataFrame
+        The treatment's slope in each group on the whole sample's leniency, `estimate` and
+        `std_error`; and on that measured outside the group, `outside` and `outside_std_error`.
+    pooled : float
+        The estimate from all the groups together.
+
+    Examples
+    --------
+    >>> import ivtools
+    >>> cases = ivtools.datasets.simulated_judges()
+    >>> list(ivtools.Model(cases.guilty, cases.detained, cases.judge).by(cases.felony).sets)
+    [0, 1]
+    """
+
+    estimates: pd.DataFrame
+    sets: dict[Any, ConfidenceSet]
+    first_stages: pd.DataFrame
+    pooled: float
+    _difference: TestResult
+
+    def difference(self) -> TestResult:
+        """Test that the effect is the same in every group that has an answer.
+
+        The statistic is the least value, over a common effect, of the groups' joint score
+        statistic. It allows weak instruments, and clusters that span the groups.
+
+        Returns
+        -------
+        TestResult
+            Its χ² has one degree of freedom fewer than there are groups.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> cases = ivtools.datasets.simulated_judges()
+        >>> model = ivtools.Model(cases.guilty, cases.detained, cases.judge)
+        >>> model.by(cases.felony).difference().details["df"]
+        1
+        """
+        return self._difference
+
+    @property
+    def _names(self) -> list[str]:
+        index = self.estimates.index
+        return [f"{index.name} = {f'{k:.12g}' if isinstance(k, float) else k}" for k in index]
+
+    def _content(self) -> list[Any]:
+        rows, stages = self.estimates, self.first_stages.to_numpy()
+        places = decimals_for(rows.estimate, rows.upper - rows.lower)
+        sets = {group: found.to_text(decimals=places) for group, found in self.sets.items()}
+        columns = {
+            "estimate": [fixed(value, places) for value in rows.estimate],
+            f"{percent(self.level)} set": [sets.get(group, number(None)) for group in rows.index],
+            "n": rows.n.tolist(),
+            "First stage": [_with_error(*pair) for pair in stages[:, :2]],
+            "From outside": [_with_error(*pair) for pair in stages[:, 2:]],
+        }
+        return [
+            f"The effect of {self.treatment} on {self.outcome}, by group",
+            pd.DataFrame(columns, self._names, dtype=object),
+            self._verdict(
+                "One effect for all groups", self._difference.pvalue, "from difference()"
+            ),
+            "The first stages are slopes on leniency in all cases, and in cases outside the group, "
+            "with standard errors. Under monotonicity none is negative.",
+        ]
+
+
+def _with_error(value: float, error: float) -> str:
+    return Figures(f"{fixed(value, 2)} ({fixed(error, 2)})") if error > 0 else MISSING
+
+
+def _texts(texts: Any, index: pd.Index) -> pd.Series:
+    return pd.Series(texts, index, dtype=object)

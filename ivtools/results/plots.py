@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import special
 
 from ivtools._types import Array, Bounds
 from ivtools.errors import check_bounds
@@ -31,7 +33,10 @@ class Findings:
 def plot_findings(report: Findings, bounds: Bounds | None) -> Figure:
     if not report.sets and report.estimates.empty:
         raise ValueError("This report has no estimate or set to draw; see its notes.")
-    window = _window(report) if bounds is None else check_bounds(bounds)
+    ends = report.sets[report.recommended].intervals if report.recommended in report.sets else []
+    window = (
+        _window(report.estimates, report.sets, ends) if bounds is None else check_bounds(bounds)
+    )
     if not np.isfinite(window).all():
         raise ValueError(f"The bounds of a plot must be finite; got {bounds!r}.")
     return closed(_curves_and_sets(report, window))
@@ -42,17 +47,15 @@ def closed(figure: Figure) -> Figure:
     return figure
 
 
-def _window(report: Findings) -> Bounds:
-    """The recommended set's finite ends, and the other ends and estimates but for far outliers."""
-    estimates = report.estimates[["estimate", "lower", "upper"]].to_numpy(float)
-    points = np.hstack([estimates.ravel(), *(np.ravel(s.intervals) for s in report.sets.values())])
+def _window(estimates: pd.DataFrame, sets: dict[Any, ConfidenceSet], needed: Any) -> Bounds:
+    """The needed points, and the other finite ends and estimates but for far outliers."""
+    ends = [np.ravel(each.intervals) for each in sets.values()]
+    points = np.hstack([estimates[["estimate", "lower", "upper"]].to_numpy(float).ravel(), *ends])
     points = points[np.isfinite(points)]
     if len(points):
         distance = np.abs(points - np.median(points))
         points = points[distance <= 6 * np.quantile(distance, 0.6)]
-    if report.recommended in report.sets:
-        ends = np.ravel(report.sets[report.recommended].intervals)
-        points = np.r_[points, ends[np.isfinite(ends)]]
+    points = np.r_[points, np.extract(np.isfinite(needed), needed)]
     points = points if len(points) else np.zeros(1)
     margin = 0.15 * np.ptp(points) or abs(points[0]) or 1.0
     return points.min() - margin, points.max() + margin
@@ -126,45 +129,107 @@ def _draw_piece(
             axes.plot(end, row, marker, color=hue, markersize=8, clip_on=False)
 
 
+# `plot()` of each result in leniency.py calls the function below that has its class's name.
 _HUE = color("ujive")
 
 
-def plot_balance(rows: pd.DataFrame, treatment: str, level: float) -> Figure:
+def plot_balance(check: Any) -> Figure:
     """In standard errors, since covariates have units of their own."""
-    scale = rows.std_error.where(rows.std_error > 0, 1.0)
-    figure, axes = plt.subplots(figsize=_size(len(rows)), layout="constrained")
-    _intervals(axes, rows.div(scale, axis=0), 0)
-    axes.set_title(f"Balance, with {percent(level)} intervals", size="medium")
-    axes.set_xlabel(f"Supposed effect of {treatment}, in standard errors", parse_math=False)
-    return closed(figure)
+    rows = check.estimates
+    figure, (axes,) = _panels(len(rows))
+    _intervals(axes, rows.div(rows.std_error.where(rows.std_error > 0, 1.0), axis=0), 0)
+    axes.set_title(f"Balance, with {percent(check.level)} intervals", size="medium")
+    axes.set_xlabel(f"Supposed effect of {check.treatment}, in standard errors", parse_math=False)
+    return figure
 
 
-def plot_compliers(rows: pd.DataFrame, level: float) -> Figure:
+def plot_compliers(check: Any) -> Figure:
     """Each covariate on an axis of its own."""
+    rows = check.estimates
     size = (7.5, 0.7 + 0.55 * len(rows))
     figure, grid = plt.subplots(len(rows), squeeze=False, figsize=size, layout="constrained")
     for position, axes in enumerate(grid[:, 0]):
         _intervals(axes, rows.iloc[[position]])
         axes.plot(rows["mean"].iloc[position], 0, "D", color="black", mfc="white")
-        axes.spines["left"].set_visible(False)
-    names = [f"Compliers' mean, with {percent(level)} interval", "Mean of all rows"]
+        axes.spines[["top", "right", "left"]].set_visible(False)
+    names = [f"Compliers' mean, with {percent(check.level)} interval", "Mean of all rows"]
     figure.legend(axes.lines, names, loc="outside upper right", ncols=2, frameon=False)
-    return closed(figure)
+    return figure
 
 
-def plot_monotonicity(rows: pd.DataFrame, outcome: str, level: float) -> Figure:
-    size = _size(len(rows) // 2 + 1)
-    figure, both = plt.subplots(1, 2, sharex=True, sharey=True, figsize=size, layout="constrained")
+def plot_monotonicity(check: Any) -> Figure:
+    figure, both = _panels(len(check.estimates) // 2 + 1, 2, sharex=True)
     for axes, among in zip(both, ["treated", "untreated"], strict=True):
-        _intervals(axes, rows.loc[among], 0, 1)
+        _intervals(axes, check.estimates.loc[among], 0, 1)
         axes.set_title(f"{among.capitalize()} compliers", size="medium")
-    both[0].set_ylabel(outcome, parse_math=False)
-    figure.supxlabel(f"Share of compliers, with {percent(level)} intervals", size="medium")
-    return closed(figure)
+    both[0].set_ylabel(check.outcome, parse_math=False)
+    figure.supxlabel(f"Share of compliers, with {percent(check.level)} intervals", size="medium")
+    return figure
 
 
-def _size(count: int) -> tuple[float, float]:
-    return 7.5, 1.3 + 0.28 * count
+def plot_leniency(found: Any) -> Figure:
+    curve, figure, (axes,) = found.curve, *_panels(9)
+    values = found.values.dropna()
+    shares = np.full(len(values), 1 / len(values))
+    axes.hist(
+        values, 35, range=curve.index[[0, -1]], weights=shares, color="0.85", edgecolor="white"
+    )
+    axes.set(xlabel="Leave-out leniency, 1st to 99th percentile", ylabel="Share of cases (bars)")
+    right = axes.twinx()
+    right.spines["top"].set_visible(False)
+    right.fill_between(curve.index, curve.lower, curve.upper, color=_HUE, alpha=0.2, linewidth=0)
+    right.plot(curve.estimate, color=_HUE)
+    text = f"Mean of {found.treatment}, with {percent(found.level)} band"
+    right.set_ylabel(text, color=_HUE, parse_math=False)
+    return figure
+
+
+def plot_leaveoneout(found: Any) -> Figure:
+    """A dot for each judge; their names only if they are few."""
+    ordered = found.estimates.dropna().sort_values()
+    few = len(ordered) <= 25
+    figure, (axes,) = _panels(len(ordered) if few else 9)
+    axes.plot(ordered, np.arange(len(ordered)), "o", color=_HUE, markersize=5 if few else 2)
+    axes.axvline(found.pooled, color="grey", linewidth=0.8, label="With all")
+    if few:
+        axes.set_yticks(range(len(ordered)), ordered.index, parse_math=False)
+    axes.set_ylabel(
+        f"{ordered.index.name} left out" + ("" if few else ", by rank"), parse_math=False
+    )
+    axes.set_xlabel(f"Effect of {found.treatment} on {found.outcome}", parse_math=False)
+    axes.legend(frameon=False, loc="lower right")
+    return figure
+
+
+def plot_subgroups(found: Any) -> Figure:
+    """The forest plot, and beside it the first stages."""
+    rows, level = found.estimates, percent(found.level)
+    figure, (left, right) = _panels(1.5 * len(rows) + 1, 2)
+    window = _window(rows, found.sets, [found.pooled])
+    for place, group in enumerate(rows.index):
+        for piece in found.sets[group].intervals if group in found.sets else ():
+            _draw_piece(left, place, piece, window, _HUE, 1.5)
+    _intervals(left, rows.assign(lower=np.nan).set_axis(found._names))
+    left.axvline(found.pooled, color="grey", linestyle="--", linewidth=1, label="Pooled estimate")
+    left.set_xlim(window)
+    left.set_xlabel(f"Effect of {found.treatment}, with {level} set", parse_math=False)
+    stages, reach = found.first_stages.to_numpy().T, special.ndtri((1 + found.level) / 2)
+    for k, (name, face) in enumerate({"all cases": "black", "outside the group": "white"}.items()):
+        style: Any = {"fmt": "s", "color": "black", "mfc": face, "ms": 4, "lw": 1}
+        places, errors = np.arange(len(rows)) + 0.3 * k - 0.15, reach * stages[2 * k + 1]
+        right.errorbar(stages[2 * k], places, xerr=errors, label=f"Leniency from {name}", **style)
+    right.axvline(0, color="grey", linewidth=0.8, zorder=0)
+    right.set_xlabel(f"First-stage slope, with {level} interval")
+    figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
+    return figure
+
+
+def _panels(rows: float, count: int = 1, sharex: bool = False) -> tuple[Figure, list[Axes]]:
+    figure = plt.figure(figsize=(7.5, 1.3 + 0.28 * rows), layout="constrained")
+    panels = list(figure.subplots(1, count, sharex=sharex, sharey=True, squeeze=False)[0])
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
 
 
 def _intervals(axes: Axes, rows: pd.DataFrame, *references: float) -> None:
@@ -175,4 +240,3 @@ def _intervals(axes: Axes, rows: pd.DataFrame, *references: float) -> None:
         axes.axvline(value, color="grey", linewidth=0.8, zorder=0)
     axes.set_yticks(places, rows.index, parse_math=False)
     axes.set_ylim(len(rows) - 0.4, -0.6)
-    axes.spines[["top", "right"]].set_visible(False)

@@ -255,12 +255,13 @@ class Table(Exported):
             for block in self._padded(self._stacked(1), as_latex)
         ]
         length = width("".join(self._padded(self._stacked(1), one_line)[0][0]))
-        narrow = r"\scriptsize" if length > 80 else r"\footnotesize"
+        size, gap = ("scriptsize", 2) if length > 80 else ("footnotesize", 3)
         below = filter(None, [self.lead, self.subtitle, *self.notes])
         notes = "\\par\n".join(map(as_latex, below))
         lines = [
             r"\begin{table}[htbp]",
-            r"\centering" + (narrow + r"\setlength{\tabcolsep}{3pt}" if length > 66 else r"\small"),
+            r"\centering"
+            + (rf"\{size}\setlength{{\tabcolsep}}{{{gap}pt}}" if length > 66 else r"\small"),
             self.title and rf"\caption{{{as_latex(self.title)}}}",
             label and rf"\label{{{label}}}",
             self.title and r"\smallskip",
