@@ -35,3 +35,9 @@ def examiners_clustered():
 @case("Examiners: leave-three-out LM set", seconds=30, gigabytes=2)
 def examiners_leave_three_out():
     return lm_set("leave_three_out")
+
+
+@case("Examiners: the estimate without each of 5,915 examiners", seconds=60, gigabytes=2)
+def examiners_leave_one_out():
+    data = ivtools.datasets.patent_examiners()
+    return lambda: ivtools.Model.from_formula(EXAMINERS, data).leave_one_out().estimates.max()

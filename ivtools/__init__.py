@@ -15,7 +15,14 @@ from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
 from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import TestResult
-from ivtools.results.leniency import Balance, Compliers, Monotonicity
+from ivtools.results.leniency import (
+    Balance,
+    Compliers,
+    LeaveOneOut,
+    Leniency,
+    Monotonicity,
+    Subgroups,
+)
 from ivtools.results.report import Report
 from ivtools.results.side_by_side import table
 from ivtools.results.tables import Table
@@ -33,10 +40,13 @@ __all__ = [
     "Diagnostics",
     "Estimate",
     "IVWarning",
+    "LeaveOneOut",
+    "Leniency",
     "Model",
     "Monotonicity",
     "Report",
     "Stage",
+    "Subgroups",
     "Table",
     "TestResult",
     "datasets",

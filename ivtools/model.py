@@ -20,9 +20,11 @@ from ivtools.inference.overidentification import overidentification
 from ivtools.inference.procedure import result_at
 from ivtools.inference.strength import diagnose
 from ivtools.inputs.columns import from_polars
+from ivtools.inputs.covariates import named_variable
 from ivtools.inputs.sample import Sample, build_sample
 from ivtools.manual import lists_methods
 from ivtools.methods import EstimatorName, TestName
+from ivtools.reporting import subsamples
 from ivtools.reporting.answer import recommended_estimate, with_warning
 from ivtools.reporting.build import build_report
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
@@ -30,7 +32,14 @@ from ivtools.results.diagnostics import Diagnostics
 from ivtools.results.display import encodable, output_encoding
 from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import TestResult
-from ivtools.results.leniency import Balance, Compliers, Monotonicity
+from ivtools.results.leniency import (
+    Balance,
+    Compliers,
+    LeaveOneOut,
+    Leniency,
+    Monotonicity,
+    Subgroups,
+)
 from ivtools.results.report import Report
 
 
@@ -176,28 +185,31 @@ class Model:
     def _sample(self) -> Sample:
         return self._regression.sample
 
-    def with_outcomes(self, y: Any, x: Any) -> "Model":
-        """Make the same model for another y and x, without factoring the instruments again.
+    def with_outcomes(self, y: Any, x: Any = None) -> "Model":
+        """Make the same model for another outcome, without factoring the instruments again.
 
         Parameters
         ----------
-        y, x : array_like
-            With every row that the model was given. Neither may be missing in a row that it uses.
+        y, x : str or array_like
+            A column or an expression of the formula's data, or a value for every row that the
+            model was given. Without `x`, the endogenous regressors stay.
 
         Returns
         -------
         Model
+            On this model's rows, less those that lack the new values. A warning counts them.
 
         Examples
         --------
         >>> import ivtools
         >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-        >>> model.with_outcomes(cases.priors, cases.detained)
+        >>> model.with_outcomes("priors")
         <Model of priors on detained: 4,000 rows, 40 instrument columns>
         """
-        sample = self._sample.with_outcomes(y, x)
-        return self._of(Regression(sample, self._regression.design), self._data)
+        sample = self._sample.with_outcomes(*(named_variable(v, self._data) for v in (y, x)))
+        design = self._regression.design if sample.n == self._sample.n else None
+        return self._of(Regression(sample, design), self._data)
 
     @lists_methods(methods.ESTIMATORS)
     def fit(self, method: EstimatorName | None = None, **options: Any) -> Estimate:
@@ -534,7 +546,8 @@ class Model:
         covariates : str, list of str, DataFrame, Series or array
             For a model from a formula, names of its data's columns or terms such as
             `"age + log(income)"`. For any model, the columns themselves, with every row that the
-            model was given. A category gets a row for each level.
+            model was given. A category gets a row for each level. A covariate with gaps is checked
+            on the rows that have it, and one that is a control is left out.
         level : float
             The confidence level of the intervals.
 
@@ -628,6 +641,70 @@ class Model:
         False
         """
         return leniency.monotonicity(self._regression, bins, level)
+
+    def leniency(self, *, level: float = 0.95) -> Leniency:
+        """Measure each case's leniency, without the case itself or its cluster.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level of the figure's band.
+
+        Returns
+        -------
+        Leniency
+            The measure in `values`. `plot()` draws its histogram, with the treatment's curve.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> cases = ivtools.datasets.simulated_judges()
+        >>> figure = ivtools.Model(cases.guilty, cases.detained, cases.judge).leniency().plot()
+        """
+        return leniency.leniency(self._regression, level)
+
+    def by(self, groups: Any, *, level: float = 0.95) -> Subgroups:
+        """Give the recommended answer, and the first stage, within each group.
+
+        Parameters
+        ----------
+        groups : str or array_like
+            A column or an expression of the formula's data, such as `"age > 30"`, or a label for
+            every row. It must have been fixed before the treatment.
+        level : float
+            The confidence level, and one minus the size of `difference()`.
+
+        Returns
+        -------
+        Subgroups
+            With `estimates`, `first_stages`, `difference()` and `plot()`.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> cases = ivtools.datasets.simulated_judges()
+        >>> model = ivtools.Model(cases.guilty, cases.detained, cases.judge)
+        >>> model.by(cases.felony).difference().reject
+        False
+        """
+        return subsamples.by(self._regression, groups, self._data, level)
+
+    def leave_one_out(self) -> LeaveOneOut:
+        """Compute the recommended estimate without each judge's cases in turn.
+
+        Returns
+        -------
+        LeaveOneOut
+            With `estimates` and `plot()`. In a large design, all but the most extreme estimates
+            come from an approximate update, whose error is in `notes`.
+
+        Examples
+        --------
+        >>> import ivtools
+        >>> cases = ivtools.datasets.simulated_judges(1_000)
+        >>> figure = ivtools.Model(cases.guilty, cases.detained, cases.judge).leave_one_out().plot()
+        """
+        return subsamples.leave_one_out(self._regression, self._data)
 
     def __repr__(self) -> str:
         sample = self._sample

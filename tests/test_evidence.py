@@ -14,7 +14,9 @@ UNDECLARED = [
 ]
 
 
-@pytest.mark.parametrize("name", ["size.md", "choosing.md", "many-controls-and-clusters.md"])
+@pytest.mark.parametrize(
+    "name", ["size.md", "choosing.md", "leniency.md", "many-controls-and-clusters.md"]
+)
 def test_the_tables_are_those_of_the_stored_results(name):
     text = (page.DOCS / name).read_text(encoding="utf-8")
     stale = [key for key, block in page.PAGES[name](RESULTS).items() if block not in text]

@@ -1,11 +1,14 @@
 """The checks of a leniency design: published values, outcomes built by hand, and known truths."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from dense.jackknife import Linked
 from numpy.testing import assert_allclose
 from samples import draw
+from scipy import stats
 
 import ivtools
 from ivtools import IVWarning, Model
@@ -129,7 +132,7 @@ def test_sorting_and_defiers_are_found():
     check = court(0, n=10_000, defiers=True)[0].monotonicity()
     row = check.estimates.loc[("treated", "2")]
     assert check.reject and row.lower < -0.2 / (0.8 - 0.2) < row.upper < 0
-    assert check.pvalue == pytest.approx(6 * check.estimates.pvalue.min())
+    assert 1 <= check.pvalue / check.estimates.pvalue.min() < 6
 
 
 def test_covariates_can_be_named_or_given(cases, model):
@@ -176,9 +179,9 @@ def test_cautions(cases):
         (lambda m, d: m.with_outcomes(d.guilty, d.priors).compliers("days"), "coded 0 or 1"),
         (lambda m, d: m.with_outcomes(d.guilty, d.detained + 1).monotonicity(), "the value 2"),
         (lambda m, d: m.with_outcomes(d.guilty, d[["detained", "days"]]).balance("priors"), "one "),
-        (lambda m, d: m.balance(d.days.where(d.priors < 5)), "'days' is missing in"),
+        (lambda m, d: m.balance(d.days * np.nan), "a gap or a zero for 'days'"),
         (lambda m, d: m.balance(d.days / 0), "infinite"),
-        (lambda m, d: m.balance("priors + court"), r"explain 'court\[1\]'.* exactly"),
+        (lambda m, d: m.balance("court"), r"explain 'court\[1\]'.* exactly"),
         (lambda m, d: m.balance("prior"), "Did you mean 'priors'"),
         (lambda m, d: m.balance([]), "at least one"),
         (lambda m, d: m.compliers(0 * d.days), "zero for 'days'"),
@@ -190,7 +193,10 @@ def test_cautions(cases):
         (lambda m, d: m.monotonicity(1), "from 2 up"),
         (lambda m, d: m.monotonicity(level=95), "level"),
         (lambda m, d: Model(d.guilty, d.detained, d.judge).balance("days"), "not made from a"),
-        (lambda m, d: Model.from_formula(FORMULA, d, lags=2).monotonicity(), "serially"),
+        (
+            lambda m, d: Model.from_formula(FORMULA, d, time="priors", lags=2).monotonicity(),
+            "serially",
+        ),
         (lambda m, d: Model.from_formula(FORMULA, d, cluster="judge").monotonicity(), "clusters"),
     ],
 )
@@ -208,3 +214,83 @@ def test_tables_and_figures_show_the_estimates(model):
         drawn = check.plot().axes[0].collections[0].get_segments()[0][:, 0]
         scale = first.std_error if "Balance" in repr(check) else 1
         assert_allclose(drawn * scale, first[["lower", "upper"]])
+
+
+def test_gaps_and_controls_cost_no_other_covariate(cases, model):
+    table = cases[["priors", "felony"]].assign(priors=cases.priors.where(cases.days < 2))
+    known = Model.from_formula(FORMULA, cases[cases.days < 2])
+    for check in ("balance", "compliers"):
+        with pytest.warns(IVWarning, match=f"Missing in {(cases.days >= 2).sum()} of 1,200 rows"):
+            rows = getattr(model, check)(table).estimates
+        expected = [getattr(known, check)("priors"), getattr(model, check)("felony")]
+        assert_allclose(rows, pd.concat([each.estimates for each in expected]))
+    with pytest.warns(IVWarning, match="explain 'court"):
+        assert model.balance("court + priors").pvalue == model.balance("priors").pvalue
+    with pytest.warns(IVWarning, match="'days'. The others allow no check"):
+        rows = model.balance([cases.priors, cases.days.where(cases.days.rank() < 3)])
+    assert list(rows.estimates.index) == ["priors"]
+
+
+def test_the_joint_test_depends_only_on_the_covariates_span(cases, model):
+    a, b, c = cases.priors, cases.felony, cases.days
+    mixed = np.column_stack([a + b, 1e6 * (a - c), c - 1, b, 1 - b])
+    with warnings.catch_warnings(action="ignore", category=IVWarning):
+        assert model.balance(mixed).pvalue == pytest.approx(model.balance([a, b, c]).pvalue)
+
+
+@pytest.mark.filterwarnings("ignore:The instruments may be weak")
+def test_the_joint_test_equals_dense_matrices():
+    sample = draw(n=120, k=6, strength=0.6, cells=8, weights=True)
+    form = Linked(sample, 0.0, many_controls=True)
+    c, x, A, free = form.e, form.x, form.A, np.diag(form.M_W)
+    variance = np.sum((A @ x * c) ** 2 / free) + max(np.sum((A @ x) * (A @ c) * x * c / free), 0)
+    with warnings.catch_warnings(action="ignore", category=IVWarning):
+        pvalue = sample.model().balance(sample.y).pvalue
+    assert pvalue == pytest.approx(stats.chi2.sf((c @ A @ x) ** 2 / variance, 1))
+
+
+@pytest.mark.filterwarnings("ignore::ivtools.IVWarning")
+def test_standard_errors_allow_for_cells_of_two():
+    random = np.random.default_rng(0)
+    judge, cell = random.integers(6, size=600), np.arange(600) // 2
+    model = Model(*random.normal(size=(2, 600)), pd.Categorical(judge), fixed_effects=cell)
+    x = random.random(600) < 0.1 + 0.16 * judge
+    rows = model.with_outcomes(random.normal(size=600), x).balance(random.normal(size=(600, 150)))
+    # Without the allowance the spread is √2. Three standard errors of it are 0.17.
+    assert np.std(rows.estimates.estimate / rows.estimates.std_error) == pytest.approx(1, abs=0.17)
+
+
+@pytest.mark.filterwarnings("ignore:.*dropped")
+def test_compliers_differ_from_the_sample_and_an_impossible_share_is_flagged():
+    model, c = court(0, n=10_000)
+    row = model.compliers(c).estimates.iloc[0]
+    assert row.difference == pytest.approx(0.5 - 0.8, abs=0.07) and row.pvalue < 0.001
+    model = court(0, n=10_000, defiers=True)[0]
+    with pytest.warns(IVWarning, match="impossible.*fails"):
+        model.compliers(model._sample.y == 2)
+
+
+def test_leniency_is_the_leave_out_mean(cases):
+    found = Model(cases.guilty, cases.detained, cases.judge).leniency()
+    x, caseload, n = cases.detained, cases.groupby("judge").detained, len(cases)
+    own = (caseload.transform("sum") - x) / (caseload.transform("size") - 1)
+    assert_allclose(found.values, (own - (x.sum() - x) / (n - 1)) * (n - 1) / n, atol=1e-12)
+    assert found.values.index.equals(cases.index)
+    assert found.first_stage.estimate == pytest.approx(np.polyfit(found.values, x, 1)[0])
+    point, width = found.curve.index[10], 0.15 * np.ptp(found.curve.index)
+    kernel = stats.norm.pdf(found.values, point, width)
+    line = np.polyfit(found.values - point, x, 1, w=np.sqrt(kernel))
+    assert found.curve.estimate.iloc[10] == pytest.approx(line[1])
+    assert_allclose(found.plot().axes[1].lines[0].get_ydata(), found.curve.estimate)
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+def test_leniency_leaves_out_the_whole_cluster(cases, weights):
+    data = cases.assign(day=np.arange(1200) // 4)
+    changed = data.assign(detained=data.detained.where(data.day > 0, 1 - data.detained))
+    before, after = (
+        Model.from_formula(FORMULA, each, cluster="day", weights=weights).leniency().values
+        for each in (data, changed)
+    )
+    assert_allclose(before.iloc[:4], after.iloc[:4], atol=1e-7)
+    assert abs(before - after).max() > 1e-3

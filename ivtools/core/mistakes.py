@@ -14,6 +14,7 @@ from ivtools._types import Array, Codes
 from ivtools.algebra.rows import combine_codes
 from ivtools.core.regression import Regression
 from ivtools.errors import warn
+from ivtools.inputs.judges import interaction_cautions
 from ivtools.inputs.sample import Sample
 
 MOST_INSTRUMENTS = 5  # among more numeric ones, no single column is looked at
@@ -27,6 +28,7 @@ def warn_of_mistakes(regression: Regression, data: Any, formula: str, lags_alone
         found = [*_in_instruments(regression, data, formula)]
     except ValueError:  # the model cannot be fitted, and says why when it is used
         return
+    found += [(message, False) for message in interaction_cautions(regression.sample)]
     if lags_alone and _is_panel(regression, data):
         message = (
             "lags= without time= takes the rows as one series, and they look like a panel. Give "

@@ -6,6 +6,7 @@ matrix, which is zero within them. Each row of a check is y′Gx / x′Gx for a 
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -14,11 +15,10 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.algebra.rows import column_norms
-from ivtools.algebra.shrinkage import enlarged, stand_in_errors
 from ivtools.core.jackknife import jackknife_matrix, jackknife_moments, leave_out
 from ivtools.core.projections import EXACT
 from ivtools.core.regression import Regression
-from ivtools.core.validity import design_cautions
+from ivtools.core.validity import design_cautions, many_controls_form
 from ivtools.errors import IVWarning, check_choice, check_level, warn
 from ivtools.estimators.leave_out import ujive_weights
 from ivtools.estimators.sandwich import solve
@@ -37,16 +37,19 @@ SAFELY_INSIDE = 2.5  # standard errors: a share so far from both limits is not c
 
 
 def leniency(regression: Regression, level: float) -> Leniency:
-    require_judges(regression.sample, "leniency", or_interacted=True)
+    if regression.sample.z.sparse is None:  # judges may be interacted with covariates
+        require_judges(regression.sample, "leniency")
     stage = LeaveOutStage("leniency", regression, level)
     kept, sample = stage.regression, stage.regression.sample
     values = np.full(len(sample.labels), np.nan)
     values[sample.positions] = stage.measure / kept.design.root_weights
+    estimate, scores, divisor = slope(kept, stage.measure, kept.partialled[:, 1:])
+    std_error = kept.dependence.covariance(scores).item() ** 0.5 / divisor
     return Leniency(
         values=pd.Series(values, sample.labels, name="leniency"),
-        first_stage=pd.Series(slope(kept, stage.measure), ["estimate", "std_error"]),
+        first_stage=pd.Series({"estimate": estimate, "std_error": std_error}),
         curve=_local_linear(kept, values[sample.positions], level),
-        **stage.facts,
+        **facts(kept, stage.notes, level),
     )
 
 
@@ -93,15 +96,14 @@ def monotonicity(regression: Regression, bins: Any, level: float) -> Monotonicit
     return Monotonicity(estimates=rows, pvalue=pvalue, **checker.facts)
 
 
-def slope(regression: Regression, measure: Array) -> tuple[float, float]:
-    """The regression of the treatment on a weighted measure and the controls, with its error."""
-    design, dependence = regression.design, regression.dependence
-    net, x = design.controls.residuals(measure[:, None]), regression.partialled[:, 1:]
+def slope(regression: Regression, measure: Array, x: Array) -> tuple[float, Array, float]:
+    """Of x, net of the controls, on a measure: the estimate, its scores and their divisor."""
+    H_W, cells = regression.design.controls, regression.dependence.cells
+    net = H_W.residuals(measure[:, None])
     if (variation := float(np.sum(net**2))) <= 1e-12 * (measure @ measure):
-        return np.nan, np.nan
+        return np.nan, np.ones(net.shape), np.nan
     estimate = float(np.sum(net * x)) / variation
-    scores = net * enlarged(design.controls, dependence.cells, x - estimate * net)
-    return estimate, dependence.covariance(scores).item() ** 0.5 / variation
+    return estimate, net * cells.cr2_residuals(H_W, x - estimate * net), variation
 
 
 def _local_linear(regression: Regression, values: Array, level: float) -> pd.DataFrame:
@@ -130,6 +132,12 @@ def check_model(name: str, regression: Regression) -> None:
         raise ValueError(f"{name}() cannot handle a model with {dependence.feature}.")
 
 
+def facts(regression: Regression, notes: list[str], level: float = 0.95) -> dict[str, Any]:
+    """The fields that all these results have."""
+    names = {"treatment": regression.sample.x_names[0], "outcome": regression.sample.y_name}
+    return names | {"n": regression.n, "level": level, "notes": notes}
+
+
 class LeaveOutStage:
     """The matrix G, on the rows that it can use."""
 
@@ -137,16 +145,17 @@ class LeaveOutStage:
         check_level(level)
         check_model(name, whole)
         self.name, self.level, self.regression, self.notes = name, level, whole, list[str]()
+        self.form = many_controls_form(whole.design)
         if whole.dependence.correlated:
             whole.check_identified()
-            leave_out(whole, True, False)  # refuses instruments that link no two clusters
+            leave_out(whole, self.form, False)  # refuses instruments that link no two clusters
         else:
             self.regression, self.notes, _ = trimmed(whole, name)
 
     def times(self, columns: Array, transposed: bool = False) -> Array:
         design = self.regression.design
         if design.dependence.correlated:
-            return jackknife_matrix(self.regression, True, False) @ columns
+            return jackknife_matrix(design, self.form) @ columns
         M_W, M, own = (
             design.controls.residuals,
             design.full.residuals,
@@ -154,16 +163,10 @@ class LeaveOutStage:
         )
         return M_W(columns) - (M(own * columns) if transposed else own * M(columns))
 
-    @property
+    @cached_property
     def measure(self) -> Array:
         """Gx, on the weighted rows."""
         return self.times(self.regression.partialled[:, 1:])[:, 0]
-
-    @property
-    def facts(self) -> dict[str, Any]:
-        sample = self.regression.sample
-        names = {"treatment": sample.x_names[0], "outcome": sample.y_name}
-        return names | {"n": sample.n, "level": self.level, "notes": self.notes}
 
 
 class _Checker(LeaveOutStage):
@@ -180,7 +183,7 @@ class _Checker(LeaveOutStage):
         self.treatment = self.regression.sample.x[:, 0]
         for caution in design_cautions(self.regression):
             self.caution(caution)
-        strength = jackknife_moments(self.regression, None, True, False).f_tilde()
+        strength = jackknife_moments(self.regression, None, self.form, False).f_tilde()
         if strength < (least := cutoff(level)):
             self.caution(
                 f"The instruments may be weak: the many-controls F̃ is {strength:.3g}, below "
@@ -197,7 +200,7 @@ class _Checker(LeaveOutStage):
         if dependence.correlated:
             method = f"Leave-cluster-out jackknife, with {dependence.se_type} standard errors"
         method += f" that allow effects to differ. Intervals are {percent(self.level)}."
-        return super().facts | {"method": method}
+        return facts(self.regression, self.notes, self.level) | {"method": method}
 
     def covariates(self, given: Any, data: Any) -> pd.DataFrame:
         """Without the columns that are zero throughout, such as a category of dropped rows."""
@@ -283,8 +286,8 @@ class _Checker(LeaveOutStage):
         regression, design = self.regression, self.regression.design
         data = np.column_stack([self.treatment, covariates]) * design.root_weights[:, None]
         data = design.controls.residuals(data)
-        image = jackknife_matrix(regression, True, False) @ data
-        noise, errors = np.hsplit(enlarged(design.controls, design.dependence.cells, data), [1])
+        image = jackknife_matrix(design, self.form) @ data
+        noise, errors = np.hsplit(design.dependence.cells.cr2_residuals(design.controls, data), [1])
         scores, lengths = image[:, :1] * errors, column_norms(data[:, 1:])
         values, vectors = np.linalg.eigh(design.dependence.covariance(scores / lengths))
         kept = values > 1e-9 * values[-1]
@@ -320,7 +323,7 @@ class _Checker(LeaveOutStage):
         e[:, column_norms(e) <= 1e3 * EXACT * column_norms(y)] = 0  # y is a multiple of x
         reverse = self.times(e, transposed=True)
         if dependence.correlated:
-            both = stand_in_errors(design.full, dependence.cells, np.c_[x, e], dependence.links)
+            both = dependence.cells.stand_in_errors(design.full, np.c_[x, e])
             scores = instrument * both[:, 1:] + both[:, :1] * reverse
         else:
             scores = instrument * design.controls.residuals(e) + design.full.residuals(x) * reverse
@@ -338,7 +341,7 @@ class _Checker(LeaveOutStage):
         H_W, cells = self.regression.design.controls, self.regression.dependence.cells
         if np.average(H_W.diagonal, weights=instrument[:, 0] ** 2) < SMALL_CELLS:
             return 1.0
-        noise, errors = np.hsplit(enlarged(H_W, cells, H_W.residuals(np.c_[x, e])), [1])
+        noise, errors = np.hsplit(cells.cr2_residuals(H_W, H_W.residuals(np.c_[x, e])), [1])
         own = instrument * errors
         unbiased = np.sum(own**2, axis=0) + np.maximum(np.sum(own * noise * reverse, axis=0), 0)
         return np.sqrt(np.maximum(unbiased / np.maximum(np.sum(scores**2, axis=0), 1e-300), 1))

@@ -35,12 +35,13 @@ def judges_of(sample: Sample) -> Judges | None:
     return Judges(codes, labels.rename(name))
 
 
-def require_judges(sample: Sample, name: str, or_interacted: bool = False) -> None:
-    if not (judges_of(sample) or (or_interacted and sample.z.sparse is not None)):
+def require_judges(sample: Sample, name: str) -> Judges:
+    if not (judges := judges_of(sample)):
         raise ValueError(
             f"{name}() needs a leniency design, whose instruments are the dummies of one variable, "
             f"as in 'x ~ C(judge)'. This model's begin with {sample.z.names[0]!r}."
         )
+    return judges
 
 
 def interaction_cautions(sample: Sample) -> list[str]:

@@ -154,6 +154,10 @@ def as_pvalue(value: float) -> str:
     return Figures("<0.001") if value < 0.001 else fixed(value, 3)
 
 
+def group_names(labels: pd.Index) -> list[str]:
+    return [f"{labels.name} = {f'{k:.12g}' if isinstance(k, float) else k}" for k in labels]
+
+
 def percent(level: float) -> str:
     return f"{100 * level:.6g}%"
 

@@ -12,6 +12,7 @@ from ivtools.results.display import (
     as_pvalue,
     decimals_for,
     fixed,
+    group_names,
     number,
     percent,
 )
@@ -75,7 +76,9 @@ class _Result(Shown, Exported):
     def _parts(self) -> list[Any]:
         title, frame, *reading = self._content()
         if "pvalue" in frame:
-            frame = frame.assign(pvalue=_texts(map(as_pvalue, frame.pvalue), frame.index))
+            frame = frame.assign(
+                pvalue=pd.Series(map(as_pvalue, frame.pvalue), frame.index, object)
+            )
         return [f"{title}, n = {self.n:,}", frame, *reading, *self.notes]
 
     def _table(self) -> Table:
@@ -249,10 +252,8 @@ class LeaveOneOut(_Result):
     ----------
     estimates : Series
         By the judge left out; NaN where the other judges identify nothing.
-    refitted : Series
-        Whether each came from a refit, and not from the approximate update.
-    pooled, pooled_set : float, ConfidenceSet
-        The answer with every judge.
+    pooled : float
+        The estimate with every judge.
 
     Examples
     --------
@@ -263,20 +264,16 @@ class LeaveOneOut(_Result):
     """
 
     estimates: pd.Series
-    refitted: pd.Series
     pooled: float
-    pooled_set: ConfidenceSet
 
     def _content(self) -> list[Any]:
-        ordered = self.estimates.dropna().sort_values()
-        shown = ordered if len(ordered) <= 10 else pd.concat([ordered.head(5), ordered.tail(5)])
-        which = f"the lowest and highest of {len(ordered):,}" if len(ordered) > 10 else "in order"
-        return [
-            f"The effect of {self.treatment} on {self.outcome} without each {ordered.index.name}",
-            pd.DataFrame({"estimate": shown, "difference": shown - self.pooled}),
-            f"The estimates are {which}. With all it is {number(self.pooled)}, and the "
-            f"{percent(self.level)} set is {self.pooled_set.to_text()}.",
-        ]
+        shown = self.estimates.set_axis(group_names(self.estimates.index)).dropna().sort_values()
+        reading = f"With every judge the estimate is {number(self.pooled)}."
+        if len(shown) > 10:
+            reading += f" These are the lowest and highest of {len(shown):,}."
+            shown = pd.concat([shown.head(5), shown.tail(5)])
+        title = f"The effect of {self.treatment} on {self.outcome} without each judge in turn"
+        return [title, shown.to_frame(), reading]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -331,11 +328,6 @@ class Subgroups(_Result):
         """
         return self._difference
 
-    @property
-    def _names(self) -> list[str]:
-        index = self.estimates.index
-        return [f"{index.name} = {f'{k:.12g}' if isinstance(k, float) else k}" for k in index]
-
     def _content(self) -> list[Any]:
         rows, stages = self.estimates, self.first_stages.to_numpy()
         places = decimals_for(rows.estimate, rows.upper - rows.lower)
@@ -349,7 +341,7 @@ class Subgroups(_Result):
         }
         return [
             f"The effect of {self.treatment} on {self.outcome}, by group",
-            pd.DataFrame(columns, self._names, dtype=object),
+            pd.DataFrame(columns, group_names(rows.index), dtype=object),
             self._verdict(
                 "One effect for all groups", self._difference.pvalue, "from difference()"
             ),
@@ -360,7 +352,3 @@ class Subgroups(_Result):
 
 def _with_error(value: float, error: float) -> str:
     return Figures(f"{fixed(value, 2)} ({fixed(error, 2)})") if error > 0 else MISSING
-
-
-def _texts(texts: Any, index: pd.Index) -> pd.Series:
-    return pd.Series(texts, index, dtype=object)

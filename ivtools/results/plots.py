@@ -14,7 +14,7 @@ from scipy import special
 from ivtools._types import Array, Bounds
 from ivtools.errors import check_bounds
 from ivtools.results.confidence_set import ConfidenceSet
-from ivtools.results.display import percent
+from ivtools.results.display import group_names, percent
 from ivtools.results.style import color, dashes, label
 
 
@@ -192,10 +192,8 @@ def plot_leaveoneout(found: Any) -> Figure:
     axes.plot(ordered, np.arange(len(ordered)), "o", color=_HUE, markersize=5 if few else 2)
     axes.axvline(found.pooled, color="grey", linewidth=0.8, label="With all")
     if few:
-        axes.set_yticks(range(len(ordered)), ordered.index, parse_math=False)
-    axes.set_ylabel(
-        f"{ordered.index.name} left out" + ("" if few else ", by rank"), parse_math=False
-    )
+        axes.set_yticks(range(len(ordered)), group_names(ordered.index), parse_math=False)
+    axes.set_ylabel("Left out" if few else "Judge left out, by rank")
     axes.set_xlabel(f"Effect of {found.treatment} on {found.outcome}", parse_math=False)
     axes.legend(frameon=False, loc="lower right")
     return figure
@@ -209,17 +207,17 @@ def plot_subgroups(found: Any) -> Figure:
     for place, group in enumerate(rows.index):
         for piece in found.sets[group].intervals if group in found.sets else ():
             _draw_piece(left, place, piece, window, _HUE, 1.5)
-    _intervals(left, rows.assign(lower=np.nan).set_axis(found._names))
+    _intervals(left, rows.assign(lower=np.nan).set_axis(group_names(rows.index)))
     left.axvline(found.pooled, color="grey", linestyle="--", linewidth=1, label="Pooled estimate")
     left.set_xlim(window)
-    left.set_xlabel(f"Effect of {found.treatment}, with {level} set", parse_math=False)
+    left.set_xlabel(f"Effect of {found.treatment},\nwith {level} set", parse_math=False)
     stages, reach = found.first_stages.to_numpy().T, special.ndtri((1 + found.level) / 2)
     for k, (name, face) in enumerate({"all cases": "black", "outside the group": "white"}.items()):
         style: Any = {"fmt": "s", "color": "black", "mfc": face, "ms": 4, "lw": 1}
         places, errors = np.arange(len(rows)) + 0.3 * k - 0.15, reach * stages[2 * k + 1]
         right.errorbar(stages[2 * k], places, xerr=errors, label=f"Leniency from {name}", **style)
     right.axvline(0, color="grey", linewidth=0.8, zorder=0)
-    right.set_xlabel(f"First-stage slope, with {level} interval")
+    right.set_xlabel(f"First-stage slope,\nwith {level} interval")
     figure.legend(loc="outside upper right", ncols=3, frameon=False, fontsize="small")
     return figure
 
