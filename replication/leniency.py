@@ -12,8 +12,8 @@ import ivtools
 from replication.evidence import percent
 from replication.tables import markdown
 
-N = 2_400
-SORTING, DEFIERS, GAP = 0.3, 0.04, 1.0  # the faults against which power is measured
+N = 1_200
+SORTING, DEFIERS, GAP = 0.4, 0.08, 1.0  # the faults against which power is measured
 
 
 @dataclass

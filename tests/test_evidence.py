@@ -36,3 +36,7 @@ def test_a_marked_set_holds_its_level_unless_dependence_was_not_declared():
 def test_akm0_holds_its_level_where_state_clusters_fail():
     marked = RESULTS["shift_share"].query("withheld == 0")
     assert len(marked) >= 6 and marked["akm0"].max() <= 0.075 < marked["state_clusters"].min()
+
+
+def test_the_leniency_checks_and_the_test_of_a_difference_hold_their_level():
+    assert RESULTS["leniency"].query("not faulty").rejection.max() <= 0.075

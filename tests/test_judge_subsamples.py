@@ -166,11 +166,13 @@ def test_an_outcome_by_name_drops_only_its_own_gaps(cases):
         ("detained:C(felony) ~ judge", True),
         ("detained + by_hand ~ judge", True),
         ("detained + detained:felony ~ judge + judge:felony", False),
+        ("detained + by_hand ~ weight + I(weight * felony)", False),
+        ("detained + half + detained:half ~ judge", False),
         ("detained + long ~ judge", False),
     ],
 )
 def test_a_split_treatment_needs_split_instruments(cases, terms, warns, recwarn):
-    data = cases.eval("by_hand = detained * felony").eval("long = detained * (weight > 1)")
+    data = cases.assign(half=cases.day % 2).eval("by_hand = detained * felony").eval("long = detained * (weight > 1)")
     Model.from_formula(f"guilty ~ felony | court | {terms}", data).fit("2sls")
     assert any("not interacted" in str(each.message) for each in recwarn) == warns
 

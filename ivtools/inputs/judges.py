@@ -46,17 +46,19 @@ def require_judges(sample: Sample, name: str) -> Judges:
 
 def interaction_cautions(sample: Sample) -> list[str]:
     """A treatment split by a group, whose instruments are not."""
-    for first, second in permutations(range(sample.x.shape[1]), 2):
+    for first, second in permutations(range(min(sample.x.shape[1], 4)), 2):
         whole, part, name = sample.x[:, first], sample.x[:, second], sample.x_names[second]
         whole = whole if np.any(whole * part) else whole + part
         treated = whole != 0
         inside = part[treated] != 0
         if inside.all() or not inside.any() or not np.all((part == 0) | (part == whole)):
             continue
-        controls = [_confined(each[treated], inside) for each in sample.controls.parts]
-        controls += [_confined(indicator(each)[treated], inside) for each in sample.fixed_effects]
-        split = [_confined(each[treated], inside) for each in sample.z.parts]
-        if (":" in name or max(controls, default=0) == 1) and max(split) < 0.5:
+        factors = {each.partition("[")[0] for each in name.split(":")} - set(sample.x_names)
+        named = factors if ":" in name else set()
+        controls = [*sample.controls.parts, *map(indicator, sample.fixed_effects)]
+        is_group = named or any(_separates(each[treated], inside) for each in controls)
+        split = any(each in z for each in named for z in sample.z.names if ":" in z)
+        if is_group and not (split or any(_separates(z[treated], inside) for z in sample.z.parts)):
             return [
                 f"{name!r} is the treatment within a group, but the instruments are not interacted "
                 "with that group, so the groups' effects are mostly noise. Interact them too, or "
@@ -65,7 +67,10 @@ def interaction_cautions(sample: Sample) -> list[str]:
     return []
 
 
-def _confined(columns: Matrix, inside: Mask) -> float:
-    """The share of a group's rows, or of the rest, that have a column which only that side has."""
+def _separates(columns: Matrix, inside: Mask) -> bool:
+    """Whether nearly all rows of a group, or of the rest, have a column that only that side has."""
     used = (columns != 0).astype(float)
-    return max(np.mean((used @ (~side @ used == 0))[side] > 0) for side in (inside, ~inside))
+    return any(
+        side @ (used @ (~side @ used == 0) > 0).astype(int) > 0.9 * np.sum(used.sum(1)[side] > 0)
+        for side in (inside, ~inside)
+    )

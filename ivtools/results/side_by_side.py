@@ -365,11 +365,11 @@ class _Layout:
                 found[f"{self._variable(name)} fixed effects"] = answers
             sizes = [each.n for each in column.facts] + [f.n for f in column.fits + column.stages]
             found["Observations"] = list(map(number, sizes))
-            for title in (title for each in designs for title in each):
+            for title in (title for each in designs for title in each if title not in _COUNTS):
                 found[title] = designs[place].get(title, [])
             for title, key in _COUNTS.items():
                 known = [number(each[key]) for each in column.facts if each[key] is not None]
-                found[title] = known or found.get(title, [])
+                found[title] = known or designs[place].get(title, [])
             for title, texts in found.items():
                 distinct = list(dict.fromkeys(texts))
                 row = rows.setdefault(title, [""] * len(self.columns))
