@@ -172,7 +172,11 @@ def test_an_outcome_by_name_drops_only_its_own_gaps(cases):
     ],
 )
 def test_a_split_treatment_needs_split_instruments(cases, terms, warns, recwarn):
-    data = cases.assign(half=cases.day % 2).eval("by_hand = detained * felony").eval("long = detained * (weight > 1)")
+    data = (
+        cases.assign(half=cases.day % 2)
+        .eval("by_hand = detained * felony")
+        .eval("long = detained * (weight > 1)")
+    )
     Model.from_formula(f"guilty ~ felony | court | {terms}", data).fit("2sls")
     assert any("not interacted" in str(each.message) for each in recwarn) == warns
 
