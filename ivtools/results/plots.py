@@ -177,6 +177,7 @@ def plot_leniency(found: Any) -> Figure:
     axes.set(xlabel="Leave-out leniency, 1st to 99th percentile", ylabel="Share of cases (bars)")
     right = axes.twinx()
     right.spines["top"].set_visible(False)
+    right.spines["right"].set(visible=True, color=_HUE)
     right.fill_between(curve.index, curve.lower, curve.upper, color=_HUE, alpha=0.2, linewidth=0)
     right.plot(curve.estimate, color=_HUE)
     text = f"Mean of {found.treatment}, with {percent(found.level)} band"
