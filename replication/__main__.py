@@ -10,7 +10,15 @@ from ivtools.errors import check_choice
 from ivtools.simulation import STUDIES, replicate
 from ivtools.simulation.job import Call, make_job
 from ivtools.simulation.store import write_atomically
-from replication import common, computed, repairs, robust_tests, shift_share, standard_errors
+from replication import (
+    common,
+    computed,
+    leniency,
+    repairs,
+    robust_tests,
+    shift_share,
+    standard_errors,
+)
 
 ROOT = Path(__file__).resolve().parent.parent
 QUICK = 5
@@ -18,7 +26,7 @@ QUICK = 5
 
 def main() -> None:
     names = [*STUDIES, *computed.STUDIES, *common.STUDIES, *repairs.STUDIES]
-    names += ["standard_errors", "robust_tests", "shift_share", "page"]
+    names += ["standard_errors", "robust_tests", "shift_share", "leniency", "page"]
     parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)} (default: all)")
     size = parser.add_mutually_exclusive_group()
@@ -60,6 +68,8 @@ def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Pa
         table, settings = robust_tests.run(replications or 2000)
     elif name == "shift_share":
         table, settings = shift_share.run(replications or 1000)
+    elif name == "leniency":
+        table, settings = leniency.run(replications or 500)
     elif name in computed.STUDIES:
         title, compute = computed.STUDIES[name]
         table, settings = compute(), {"title": title}

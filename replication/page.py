@@ -6,11 +6,21 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 from ivtools.simulation import STUDIES
-from replication import common, computed, evidence, repairs, robust_tests, shift_share, tables
+from replication import (
+    common,
+    computed,
+    evidence,
+    leniency,
+    repairs,
+    robust_tests,
+    shift_share,
+    tables,
+)
 from replication.figures import figures
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 PAGES = {
+    "leniency.md": leniency.blocks,
     "replication.md": tables.blocks,
     "many-controls-and-clusters.md": evidence.of_variants,
     "size.md": lambda results: evidence.of_repairs(results) | shift_share.blocks(results),
@@ -23,7 +33,7 @@ PAGES = {
 def write(source: Path, folder: Path) -> Path:
     """A page keeps its prose. What stands between two `<!-- name -->` lines is replaced."""
     names = [*STUDIES, *common.STUDIES, *repairs.STUDIES, *computed.STUDIES]
-    names += ["robust_tests", "shift_share", "standard_errors"]
+    names += ["robust_tests", "shift_share", "standard_errors", "leniency"]
     if missing := [name for name in names if not (source / f"{name}.csv").exists()]:
         raise ValueError(f"The pages need every study. Run first: {' '.join(missing)}")
     results = {name: pd.read_csv(source / f"{name}.csv") for name in names}

@@ -20,6 +20,7 @@ from ivtools.results.tables import Shown
 
 Alternative = Literal["two_sided", "greater", "less"]
 NULL_RELATIONS = {"two_sided": "=", "greater": "≤", "less": "≥"}
+_WITHOUT_FACTOR = ("many-instrument", "heterogeneous", "shift-share")  # kinds of standard error
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -186,7 +187,7 @@ class Estimate(Shown):
         check_flag("count_nested", count_nested)
         if self._df:
             raise ValueError("This estimate has the small-sample factor already.")
-        if not (self._sample and self._controls) or self.se_type.startswith(("many", "heterog")):
+        if not (self._sample and self._controls) or self.se_type.startswith(_WITHOUT_FACTOR):
             raise ValueError(
                 "The small-sample factor is for ols, 2sls, liml, fuller and mbtsls, with robust, "
                 "homoskedastic, clustered or serial standard errors."
