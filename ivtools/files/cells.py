@@ -68,9 +68,11 @@ class Column:
 
     def __init__(self, name: str, cells: pyarrow.Array, rows: pd.Index, options: Options) -> None:
         self.name, self.rows, self.options = name, rows, options
-        self.codes, self.text, self.as_written = np.arange(len(cells)), cells, cells
+        self.text, self.as_written = cells, cells
         seldom_repeat = len(cells[:_GLANCE].unique()) > 0.6 * _GLANCE
-        if not (seldom_repeat and self._parse()):
+        if seldom_repeat and self._parse():
+            self.codes = np.arange(len(cells))
+        else:
             encoded = cells.dictionary_encode()
             self.codes, self.as_written = encoded.indices.to_numpy(), encoded.dictionary
             self.text = _tidied(self.as_written)

@@ -158,10 +158,10 @@ def _split(text: str, sep: str, widths: list[int], bare_na_is_missing: bool) -> 
         )
 
     try:
-        table = parse(set_aside if len(set(widths)) > 1 else None)
+        columns = parse(set_aside if len(set(widths)) > 1 else None).columns
     except pyarrow.ArrowInvalid:  # only a single thread knows the number of a row
-        table = parse(set_aside)
-    rows = grid.Rows.of(table, uneven)
+        columns = parse(set_aside).columns
+    rows = grid.Rows.of(columns, uneven)
     numbers = np.append(1, np.flatnonzero(ends_a_row) + 2)[:-1]
     return rows._replace(numbers=numbers) if quotes.size else rows
 

@@ -1,12 +1,11 @@
 """Find the table among the rows of a text file or worksheet, and give each column a type."""
 
 import functools
-import itertools
 import re
 import statistics
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,50 +21,50 @@ _SUMMARY = r"(?i)(grand )?(totals?|sum|mean|average|summe|gesamt|totale):?"
 
 
 class Rows(NamedTuple):
-    """The cells of a file as text, with a null where a row is shorter than the longest."""
+    """The cells of a file as text, with empty ones where a row is shorter than the longest."""
 
-    table: pyarrow.Table
+    columns: list[pyarrow.Array]
     widths: np.ndarray
     numbers: np.ndarray  # as an editor shows them
 
     @classmethod
-    def of(cls, table: pyarrow.Table, others: dict[int, list[str]]) -> "Rows":
-        """The rows of a table, with `others` put among them at their places."""
-        count = len(table) + len(others)
-        widths = np.full(count, table.num_columns)
+    def of(cls, columns: list[Any], others: dict[int, list[str]]) -> "Rows":
+        """The rows of `columns`, with `others` put among them at their places."""
+        even, places = max(map(len, columns), default=0), list(others)
+        widths = np.full(even + len(others), len(columns))
+        widths[places] = list(map(len, others.values()))
         if others:
-            widths[list(others)] = list(map(len, others.values()))
             what = f"A table whose row {widths.argmax() + 1} has {widths.max():,} fields"
-            require_memory(2 * count * widths.max(), what, "Correct that row")
-            columns = enumerate(itertools.zip_longest(*others.values()))
-            extra = pyarrow.table({str(k): pyarrow.array(x, "large_string") for k, x in columns})
-            table = pyarrow.concat_tables([extra, table], promote_options="default")
-            places = np.append(list(others), np.delete(np.arange(count), list(others)))
-            if max(others) >= len(others):  # titles are in their places already
-                table = table.take(places.argsort())
-        return cls(table, widths, 1 + np.arange(count))
+            require_memory(2 * len(widths) * widths.max(), what, "Correct that row")
+            columns += [pyarrow.nulls(even, "large_string")] * (widths.max() - len(columns))
+        in_order = places == list(range(len(places)))  # as titles are
+        order = None if in_order else np.r_[places, np.delete(range(len(widths)), places)].argsort()
+        # One at a time and in place, so that each column's memory serves the next.
+        for k, column in enumerate(columns):
+            extra = [row[k] if k < len(row) else "" for row in others.values()]
+            chunks = pyarrow.array(extra, column.type), *getattr(column, "chunks", [column])
+            column = pyarrow.concat_arrays(chunks)
+            column = column.fill_null("") if column.null_count else column
+            columns[k] = column if in_order else column.take(order)
+        return cls(columns, widths, 1 + np.arange(len(widths)))
 
-    def take(self, chosen: np.ndarray | slice) -> "Rows":
-        table = self.table[chosen] if isinstance(chosen, slice) else self.table.take(chosen)
-        return Rows(table, self.widths[chosen], self.numbers[chosen])
+    def take(self, places: np.ndarray) -> "Rows":
+        is_unbroken = places.size and places[-1] - places[0] < len(places)  # a slice needs no copy
+        chosen = slice(places[0], places[-1] + 1) if is_unbroken else places
+        columns = [each[chosen] if is_unbroken else each.take(places) for each in self.columns]
+        return Rows(columns, self.widths[chosen], self.numbers[chosen])
 
     def listed(self, chosen: slice) -> list[list[str]]:
-        rows = zip(self.table[chosen].to_pylist(), self.widths[chosen], strict=True)
-        return [[cell or "" for cell in row.values()][:width] for row, width in rows]
-
-    def column(self, place: int) -> pyarrow.Array:
-        text = self.table[place].combine_chunks()
-        return text.fill_null("") if text.null_count else text
+        rows = zip(*(column[chosen].to_pylist() for column in self.columns), strict=True)
+        return [list(row[:width]) for row, width in zip(rows, self.widths[chosen], strict=True)]
 
     def filled_from(self, start: int) -> np.ndarray:
         """Whether each row has something at this place or after it."""
-        filled = np.zeros(len(self.widths), dtype=bool)
-        for place, column in enumerate(self.table.columns[start:], start):
-            if (unknown := ~filled & (self.widths > place)).any():
-                text = column if unknown.all() else column.filter(unknown)
-                lengths = compute.binary_length(compute.utf8_trim_whitespace(text))
-                filled[unknown] = lengths.to_numpy() > 0
-        return filled
+        empty = np.ones(len(self.widths), dtype=bool)
+        for column in self.columns[start:]:
+            text = column if empty.all() else column.filter(empty)
+            empty[empty] = compute.binary_length(compute.utf8_trim_whitespace(text)).to_numpy() == 0
+        return ~empty
 
 
 def to_frame(rows: Rows, options: Options, *, point_is_usual: bool) -> pd.DataFrame:
@@ -73,17 +72,16 @@ def to_frame(rows: Rows, options: Options, *, point_is_usual: bool) -> pd.DataFr
     kept = np.flatnonzero(rows.filled_from(0) & (rows.numbers >= (options.header or 1)))
     if not kept.size:
         raise ValueError("There are no rows of data.")
-    is_unbroken = kept[-1] - kept[0] < len(kept)  # a slice needs no copy
-    rows = rows.take(slice(kept[0], kept[-1] + 1) if is_unbroken else kept)
-    top = 0 if options.header else _find_header(rows)
-    (heading,) = rows.listed(slice(top, top + 1))
+    start = rows.take(kept[:SAMPLE])
+    top = 0 if options.header else _find_header(start)
+    (heading,) = start.listed(slice(top, top + 1))
     names = [tidy(name) or f"column_{place}" for place, name in enumerate(heading, 1)]
     wanted = options.select(names)
-    body = rows.take(slice(top + 1, -options.footer if options.footer else None))
-    _check_widths(body, heading, rows.numbers[top])
+    body = rows.take(kept[top + 1 : -options.footer if options.footer else None])
+    _check_widths(body, heading, start.numbers[top])
     if options.footer is None:
         _refuse_totals(body)
-    wanted = [k for k in wanted if heading[k].strip() or not is_in(body.column(k), [""]).all()]
+    wanted = [k for k in wanted if heading[k].strip() or not is_in(body.columns[k], [""]).all()]
     return _typed(body, names, wanted, options, point_is_usual)
 
 
@@ -94,7 +92,7 @@ def _typed(
 
     @functools.cache
     def examine(place: int) -> Column:
-        return Column(names[place], body.column(place), index, options)
+        return Column(names[place], body.columns[place], index, options)
 
     def gaps() -> Iterator[str]:
         """The words that mark missing numbers, in any column, read or not."""
@@ -125,7 +123,7 @@ def _extent(row: list[str]) -> int:
 
 def _find_header(every: Rows) -> int:
     """The first row about as full as the data. Titles are shorter, and are not numbers."""
-    rows = every.listed(slice(SAMPLE))
+    rows = every.listed(slice(None))
     filled = [len(row) - list(map(str.strip, row)).count("") for row in rows]
     usual = statistics.median_high(filled[len(filled) // 2 :])
     position = next(place for place, count in enumerate(filled) if count > usual / 2)

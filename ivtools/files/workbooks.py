@@ -58,8 +58,7 @@ def read(path: Path, options: Options) -> pd.DataFrame:
     columns = [
         pyarrow.array(map(spell, each), "large_string") for each in zip(*values, strict=True)
     ]
-    rows = grid.Rows.of(pyarrow.table({str(k): each for k, each in enumerate(columns)}), {})
-    return grid.to_frame(rows, options, point_is_usual=False)
+    return grid.to_frame(grid.Rows.of(columns, {}), options, point_is_usual=False)
 
 
 def _merged_in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
