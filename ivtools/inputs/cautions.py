@@ -1,6 +1,7 @@
 """Warnings about formulas that can be computed, and are seldom what was meant."""
 
 import ast
+import contextlib
 import copy
 import re
 from collections.abc import Iterator
@@ -9,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivtools._types import Codes
 from ivtools.errors import warn
-from ivtools.inputs.expressions import is_grouped
+from ivtools.inputs.expressions import is_grouped, names_in
 from ivtools.inputs.variables import Factor, Term, Variables, label
 
 _STEPS = {"shift", "diff", "pct_change", "cumsum", "cumprod", "cummax", "cummin", "ffill", "bfill"}
@@ -60,10 +60,10 @@ def warn_of_endogenous_terms(
 def _unlagged_sources(term: Term) -> set[str]:
     """The columns that enter other than through their past, which is commonly exogenous."""
 
-    def placeholders(node: ast.AST) -> Iterator[str]:
+    def unlagged(node: ast.AST, columns: dict[str, str]) -> Iterator[str]:
         match node:
-            case ast.Name(name):
-                yield name
+            case ast.Name(name) if name in columns:
+                yield columns[name]
             case ast.Call(ast.Name("lag"), [_, *steps]) | ast.Call(
                 ast.Attribute(_, "shift"), steps
             ):
@@ -71,21 +71,13 @@ def _unlagged_sources(term: Term) -> set[str]:
                 if all(isinstance(step, ast.Constant) and step.value for step in steps):
                     return
         for child in ast.iter_child_nodes(node):
-            yield from placeholders(child)
+            yield from unlagged(child, columns)
 
-    expressions = [factor.expression for factor in term]
-    return {
-        each.columns[name]
-        for each in expressions
-        for name in placeholders(each.tree)
-        if name in each.columns
-    }
+    return {name for f in term for name in unlagged(f.expression.tree, f.expression.columns)}
 
 
 def _uses_other_rows(factor: Factor) -> bool:
-    nodes = ast.walk(factor.expression.tree)
-    names = {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
-    return bool(names & {"lag", "groupby", *_STEPS, *_WINDOWS})
+    return bool(names_in(factor.expression.tree) & {"lag", "groupby", *_STEPS, *_WINDOWS})
 
 
 def _is_rescaled(variables: Variables, term: Term, regressor: Term) -> bool:
@@ -170,9 +162,15 @@ def panel_unit(variables: Variables, groups: list[str], time: Any) -> str | None
         clocks.append(time)
     if any(clock.is_monotonic_increasing and clock.is_unique for clock in map(pd.Index, clocks)):
         return None
-    codes = dict(_repeating(head))
-    blocks = [name for name in codes if _is_in_blocks(codes[name])]
-    pairs = [(a, b) for a in blocks for b in codes if _rises_within(codes[a], codes[b])]
+    codes = {}  # in order, for the columns whose values repeat, as units and periods do
+    for name, column in head.items():
+        with contextlib.suppress(TypeError):  # lists, or labels without an order
+            coded, distinct = pd.factorize(column, sort=True)
+            if 1 < len(distinct) <= len(column) / 2 + 1:
+                codes[name] = coded
+    steps = {name: np.diff(each) for name, each in codes.items()}
+    blocks = [name for name in codes if np.count_nonzero(steps[name]) == np.ptp(codes[name])]
+    pairs = [(a, b) for a in blocks for b in codes if np.all(steps[b][steps[a] == 0] > 0)]
     declared = [name for name in dict.fromkeys([*groups, *levels]) if name in head]
     # The rows are sorted by unit and then time, or by time and then unit.
     if units := [name for pair in pairs for name in pair if not _is_time(head[name])]:
@@ -184,22 +182,3 @@ def panel_unit(variables: Variables, groups: list[str], time: Any) -> str | None
 def _is_time(column: pd.Series) -> bool:
     dated = column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
     return dated or bool(_TIME.search(str(column.name)))
-
-
-def _repeating(columns: dict[str, pd.Series]) -> Iterator[tuple[str, Codes]]:
-    """Ordered codes for the columns whose values repeat, as units and periods do."""
-    for name, column in columns.items():
-        try:
-            codes, levels = pd.factorize(column, sort=True)
-        except TypeError:  # lists, or labels without an order
-            continue
-        if 1 < len(levels) <= len(column) / 2 + 1:
-            yield name, codes
-
-
-def _is_in_blocks(codes: Codes) -> bool:
-    return bool(np.count_nonzero(np.diff(codes)) == codes.max() - codes.min())
-
-
-def _rises_within(blocks: Codes, codes: Codes) -> bool:
-    return bool(np.all(np.diff(codes)[np.diff(blocks) == 0] > 0))

@@ -1,6 +1,8 @@
 """Users' variables as numeric columns. A missing value is a NaN, in sparse columns too."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -41,6 +43,16 @@ class Columns:
             [name for part in parts for name in part.names[: part.dense.shape[1]]]
             + [name for part in parts for name in part.names[part.dense.shape[1] :]],
         )
+
+    @classmethod
+    def products(cls, n: int, terms: list[list["Columns"]]) -> "Columns":
+        """The products of each term's factors, side by side."""
+        dense = [term for term in terms if all(factor.sparse is None for factor in term)]
+        width = sum(prod(len(factor.names) for factor in term) for term in dense)
+        if any(len(term) > 1 for term in dense):
+            size = min(len(terms), 2) * n * width  # several terms are built, then joined
+            require_memory(size, f"Building {width:,} columns", "Use fewer interactions")
+        return cls.join(n, [reduce(interact, term) for term in terms])
 
     @property
     def parts(self) -> list[Matrix]:
@@ -148,7 +160,9 @@ def as_codes(series: pd.Series) -> tuple[Codes, pd.Index]:
     try:
         codes, levels = pd.factorize(series, sort=True)
     except (TypeError, NotImplementedError):
-        _refuse_containers(series)
+        if not all(map(types.is_hashable, series)):
+            message = f"{series.name!r} holds lists or tables, not one value for each row."
+            raise ValueError(message) from None
         codes, levels = pd.factorize(series)  # labels of mixed types have no order
     return codes.astype(np.intp, copy=False), levels
 
@@ -157,11 +171,6 @@ def flaws(codes: Codes, levels: pd.Index) -> Array:
     """One for each row, but NaN where its label is missing and ∞ where that is infinite."""
     infinite = [level in (np.inf, -np.inf) for level in levels.tolist()]
     return np.append(np.where(infinite, np.inf, 1), np.nan)[codes]
-
-
-def _refuse_containers(series: pd.Series) -> None:
-    if not all(map(types.is_hashable, series)):
-        raise ValueError(f"{series.name!r} holds lists or tables, not one value for each row.")
 
 
 def dummies(series: pd.Series) -> Columns:
@@ -185,9 +194,8 @@ def interact(first: Columns, second: Columns) -> Columns:
         a, b = sparse.csr_array(a), sparse.csr_array(b)
         count = np.diff(a.indptr).astype(float) @ np.diff(b.indptr)
         if count > n:  # more than a dummy times a number
-            require_memory(
-                6 * count, f"An interaction of {count:,.0f} entries", "Use fewer columns"
-            )
+            what = f"An interaction of {count:,.0f} entries"
+            require_memory(6 * count, what, "Use fewer columns")
         rows = np.repeat(np.arange(n), np.diff(a.indptr))
         products = scale_rows(b[rows], a.data).tocoo()
     pairs = a.indices[products.row].astype(np.int64) * width + products.col
@@ -213,11 +221,7 @@ def encode(series: pd.Series) -> Columns:
 
 
 def _check_text(series: pd.Series) -> None:
-    try:
-        labels = pd.Series(series.dropna().unique(), dtype=object)
-    except (TypeError, NotImplementedError):
-        _refuse_containers(series)
-        raise
+    labels = pd.Series(as_codes(series)[1].tolist(), dtype=object)
     numbers = pd.to_numeric(labels.astype(str).str.replace(",", "."), errors="coerce")
     words = series.isin(labels[numbers.isna()]).to_numpy()
     if numbers.notna().sum() < 2 or (words.mean() > 0.5 and numbers.isna().mean() > 0.2):
@@ -236,18 +240,14 @@ def _check_text(series: pd.Series) -> None:
 
 def as_columns(values: Any, name: str) -> Columns:
     """An array, pandas object or sparse matrix as columns. Only a very large one is not copied."""
-    columns = values if isinstance(values, Columns) else _read(values, name)
-    if isinstance(values, Columns) or columns.dense.size > TOO_LARGE_TO_COPY:
-        return columns
-    return Columns(np.array(columns.dense, order="C"), columns.sparse, columns.names)
+    if isinstance(values, Columns):
+        return values
+    columns = _read(values, name)
+    is_large = columns.dense.size > TOO_LARGE_TO_COPY
+    return columns if is_large else replace(columns, dense=np.array(columns.dense, order="C"))
 
 
 def _read(values: Any, name: str) -> Columns:
-    if is_list_of_variables(values):
-        parts = [_read(each, f"{name}{k}") for k, each in enumerate(values, 1)]
-        if len({len(part.dense) for part in parts}) > 1:
-            raise ValueError(f"The variables in {name} have different lengths.")
-        return Columns.join(len(parts[0].dense), parts)
     if sparse.issparse(values):
         matrix = values.reshape(-1, 1) if values.ndim == 1 else values
         matrix = sparse.csr_array(matrix, dtype=float, copy=True)
@@ -257,7 +257,7 @@ def _read(values: Any, name: str) -> Columns:
     if isinstance(values, pd.DataFrame):
         if all(isinstance(each, np.dtype) and each.kind in "biuf" for each in values.dtypes):
             return Columns.of(values.to_numpy(dtype=float), list(map(str, values.columns)))
-    elif not isinstance(values, pd.Series | pd.Categorical):
+    elif not (isinstance(values, pd.Series | pd.Categorical) or is_list_of_variables(values)):
         array = np.asarray(values)
         if array.ndim not in (1, 2):
             raise ValueError(f"{name} must have one or two dimensions; it has {array.ndim}.")
@@ -266,7 +266,9 @@ def _read(values: Any, name: str) -> Columns:
             matrix = np.asarray(matrix) if array.ndim == 2 else matrix[:, None]
             return Columns.of(matrix, _numbered(name, matrix.shape[1]))
     series = as_series(values, name)
-    return Columns.join(len(values), [encode(each) for each in series])
+    if len(set(map(len, series))) > 1:
+        raise ValueError(f"The variables in {name} have different lengths.")
+    return Columns.join(len(series[0] if series else values), list(map(encode, series)))
 
 
 def is_list_of_variables(values: Any) -> bool:
@@ -284,7 +286,7 @@ def as_series(values: Any, name: str) -> list[pd.Series]:
     if isinstance(values, pd.Series):
         return [values.rename(name) if values.name is None else values]
     if is_list_of_variables(values):
-        return [series for each in values for series in as_series(each, name)]
+        return [as_series(each, f"{name}{k}")[0] for k, each in enumerate(values, 1)]
     if sparse.issparse(values):
         raise ValueError(f"{name} takes labels. A matrix of dummies belongs in controls.")
     if np.ndim(values) == 0:

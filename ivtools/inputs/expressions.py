@@ -5,16 +5,19 @@ import builtins
 import copy
 import keyword
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivtools.errors import suggest
 from ivtools.inputs.functions import CONSTANTS, FUNCTIONS, MODULES
 from ivtools.inputs.operations import ASKS_FOR_GAPS, Operations, as_float, tidy
-from ivtools.inputs.syntax import Token, Tokens, spell, with_neighbours
+from ivtools.inputs.syntax import Token, Tokens, spell, split, with_neighbours
 
 STATA_PREFIX = re.compile(r"(c|i|ibn|ib(?P<base>\d+))\.(?P<name>.+)")
 _R_LOGIC = {"&": "and", "|": "or", "!": "not"}
@@ -28,16 +31,19 @@ _ARITHMETIC |= {ast.FloorDiv: "floordiv", ast.Mod: "mod", ast.Pow: "pow"}
 _LOGIC = {ast.BitAnd: "and_", ast.BitOr: "or_", ast.BitXor: "xor", ast.And: "and_", ast.Or: "or_"}
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt"}
 _COMPARISONS |= {ast.GtE: "ge", ast.In: "in", ast.NotIn: "not in"}
+_COMPARING = {"==", "!=", "<", "<=", ">", ">=", "in", "%in%"}
+_IN_MODULE = re.compile(rf"({'|'.join(MODULES)})(\.\w+)+")
+_RESERVED = {*FUNCTIONS, *MODULES, *CONSTANTS, "T", "F", *keyword.kwlist, *dir(builtins)}
 
 
 class UnknownColumn(ValueError):
-    """The data lacks `name`. Whoever knows the data's columns can suggest another."""
+    """The data lacks `name`. Whoever knows more of the data's columns can suggest another."""
 
     name: str
 
     @classmethod
-    def of(cls, name: str, advice: str = "") -> "UnknownColumn":
-        error = cls(f"The data has no column {name!r}. {advice}")
+    def of(cls, name: str, known: Collection[str]) -> "UnknownColumn":
+        error = cls(f"The data has no column {name!r}. {suggest(name, known)}")
         error.name = name
         return error
 
@@ -49,8 +55,8 @@ class Expression:
     tree: ast.expr
     columns: dict[str, str]  # the column of each placeholder
     spellings: dict[str, str]  # how each placeholder was typed
-    caret: bool = False  # whether a power was typed as ^
-    rival: ast.expr | None = None  # Python's reading, where R's differs
+    caret: bool  # whether a power was typed as ^
+    rival: ast.expr | None  # Python's reading, where R's differs
 
     def unparse(self, tree: ast.expr) -> str:
         return re.sub(r"\w+", lambda word: self.spellings.get(word[0], word[0]), ast.unparse(tree))
@@ -74,7 +80,7 @@ class Expression:
         return None
 
 
-def read_expression(tokens: Tokens, known: Container[str]) -> Expression:
+def read_expression(tokens: Tokens, known: Collection[str]) -> Expression:
     """Parse a factor whose names may be among the `known` columns."""
     text = spell(tokens)
     if len(tokens) == 1 and tokens[0].kind == "{":
@@ -85,13 +91,16 @@ def read_expression(tokens: Tokens, known: Container[str]) -> Expression:
         caret = "^" in words and not _only_exclusive_or(words)
         words = ["**" if caret and word == "^" else word for word in words]
         rival = None
-        if "!" in words or _has_bare_comparison(words):
+        if "!" in words or _has_bare_comparison(tokens):
             rival = None if "!" in words else _parse(words)
+            # Python's chain, `a > (0 & b) > 0`, is never what was meant.
+            if rival and any(len(getattr(node, "ops", ())) > 1 for node in ast.walk(rival)):
+                rival = None
             words = [_R_LOGIC.get(word, word) for word in words]
         tree = _parse(words)
     except SyntaxError as error:
         if len(tokens) == 1 and tokens[0].kind == "name":
-            raise UnknownColumn.of(text) from None
+            raise UnknownColumn.of(text, known) from None
         raise ValueError(f"Cannot read {text!r} in the formula: {error.msg}.") from None
     reader.check_names(tree, text)
     for node in ast.walk(tree):
@@ -110,15 +119,10 @@ def possible_columns(tokens: Tokens) -> Iterator[tuple[str, bool]]:
         if token.kind == "quoted":
             yield token.name, True
         elif token.kind == "name":
-            plain = token.text.isidentifier() and not (binds or _is_reserved(token.text))
+            plain = token.text.isidentifier() and not (binds or token.text in _RESERVED)
             yield from ((name, plain) for name in _readings(before, token, after))
             if stata := STATA_PREFIX.fullmatch(token.text):
                 yield stata["name"], False
-
-
-def _is_reserved(name: str) -> bool:
-    listed = name in FUNCTIONS or name in MODULES or name in CONSTANTS or name in ("T", "F")
-    return listed or keyword.iskeyword(name) or hasattr(builtins, name)
 
 
 def _readings(before: Token, token: Token, after: Token) -> list[str]:
@@ -137,7 +141,7 @@ def _readings(before: Token, token: Token, after: Token) -> list[str]:
 class _Reader:
     """Turns tokens into Python's words, and remembers the names that it met."""
 
-    def __init__(self, known: Container[str]) -> None:
+    def __init__(self, known: Collection[str]) -> None:
         self.known = known
         self.columns: dict[str, str] = {}
         self.spellings: dict[str, str] = {}
@@ -159,7 +163,7 @@ class _Reader:
 
     def _placeholder(self, name: str, typed: str) -> str:
         if name not in self.known:
-            raise UnknownColumn.of(name)
+            raise UnknownColumn.of(name, self.known)
         taken = {spelling: key for key, spelling in self.spellings.items()}
         key = taken.get(typed, f"_column{len(self.columns)}_")
         self.columns[key], self.spellings[key] = name, typed
@@ -172,7 +176,7 @@ class _Reader:
             return function
         for name in _readings(before, token, after):
             rest = text[len(name) :]
-            if name in self.known and (not rest or _is_attribute(rest.split(".")[1])):
+            if name in self.known and (not rest or hasattr(pd.Series, rest.split(".")[1])):
                 return self._placeholder(name, name) + rest
         if (stata := STATA_PREFIX.fullmatch(text)) and not called and stata["name"] in self.known:
             column = self._placeholder(stata["name"], stata["name"])
@@ -207,13 +211,8 @@ class _Reader:
             if head in _LAGS and rest in self.known:
                 raise ValueError(f"The data has no column {name!r}. {_LAG_ADVICE}")
             stata = STATA_PREFIX.fullmatch(name)
-            raise UnknownColumn.of(
-                name.rpartition(".")[0] if called else stata["name"] if stata else name
-            )
-
-
-def _is_attribute(name: str) -> bool:
-    return hasattr(pd.Series, name)
+            meant = name.rpartition(".")[0] if called else stata["name"] if stata else name
+            raise UnknownColumn.of(meant, self.known)
 
 
 def _no_function(name: str) -> str:
@@ -249,27 +248,17 @@ def _only_exclusive_or(words: list[str]) -> bool:
     )
 
 
-def _has_bare_comparison(words: list[str]) -> bool:
+def _has_bare_comparison(tokens: Tokens) -> bool:
     """Whether a comparison stands beside & or |, as in `a > 0 & b`: Python takes `0 & b` first."""
-    levels: list[set[str]] = [set()]
-    for word in words:
-        if word in ("(", "[", "{"):
-            levels.append(set())
-        elif word in (")", "]", "}"):
-            levels.pop()
-        elif word == ",":
-            levels[-1] = set()
-        else:
-            levels[-1].add(word)
-            if levels[-1] & {"&", "|"} and levels[-1] & {"==", "!=", "<", "<=", ">", ">=", "in"}:
-                return True
-    return False
+    pieces = [{token.text for token in piece} for piece in split(tokens, (",",))]
+    here = any(words & {"&", "|"} and words & _COMPARING for words in pieces)
+    return here or any(_has_bare_comparison(token.inside) for token in tokens)
 
 
 def evaluate(expression: Expression, columns: dict[str, pd.Series], index: pd.Index) -> Any:
     """The value on all the rows. `columns` has a series for each placeholder."""
     # Three-valued logic is pandas' own for nullable types, and `isna(a) | (a > 0)` needs it.
-    three_valued = _asks_for_gaps(expression.tree) or any(
+    three_valued = bool(names_in(expression.tree) & ASKS_FOR_GAPS) or any(
         getattr(column.dtype, "na_value", None) is pd.NA and column.hasnans
         for column in columns.values()
     )
@@ -283,7 +272,7 @@ def evaluate(expression: Expression, columns: dict[str, pd.Series], index: pd.In
             return eval(compile(ast.fix_missing_locations(guarded), "<formula>", "eval"), scope)
 
     value = run(expression.tree)
-    if expression.rival is not None and not any(map(_is_chain, ast.walk(expression.rival))):
+    if expression.rival is not None:
         try:
             rival = run(expression.rival)
         except TypeError:  # Python's reading means nothing here
@@ -294,13 +283,10 @@ def evaluate(expression: Expression, columns: dict[str, pd.Series], index: pd.In
     return value
 
 
-def _asks_for_gaps(*trees: ast.AST) -> bool:
+def names_in(*trees: ast.AST) -> set[str]:
+    """Those of every variable, function, method and attribute."""
     nodes = [node for tree in trees for node in ast.walk(tree)]
-    return any(getattr(node, "attr", getattr(node, "id", "")) in ASKS_FOR_GAPS for node in nodes)
-
-
-def _is_chain(node: ast.AST) -> bool:
-    return isinstance(node, ast.Compare) and len(node.ops) > 1
+    return {getattr(node, "attr", getattr(node, "id", "")) for node in nodes}
 
 
 def is_grouped(node: ast.expr) -> bool:
@@ -308,25 +294,10 @@ def is_grouped(node: ast.expr) -> bool:
     return isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "groupby"
 
 
-def _do(operation: str, *arguments: Any, keywords: list[ast.keyword] | None = None) -> ast.Call:
-    function = ast.Attribute(ast.Name("_do_", ast.Load()), operation, ast.Load())
-    nodes = [each if isinstance(each, ast.expr) else ast.Constant(each) for each in arguments]
-    return ast.Call(function, nodes, keywords or [])
-
-
-def _in_module(node: ast.expr) -> bool:
-    while isinstance(node, ast.Attribute):
-        node = node.value
-    return isinstance(node, ast.Name) and node.id in MODULES
-
-
 class _Parenthesise(ast.NodeTransformer):
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        result, *others = map(self.visit, node.values)
-        for other in others:
-            symbol = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-            result = ast.BinOp(result, symbol, other)
-        return result
+        symbol = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, symbol, b), map(self.visit, node.values))
 
 
 class _Guard(ast.NodeTransformer):
@@ -335,55 +306,48 @@ class _Guard(ast.NodeTransformer):
     def __init__(self, placeholders: set[str]) -> None:
         self.placeholders = placeholders
 
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        self.generic_visit(node)
-        if type(node.op) in _LOGIC:
-            return _do("logic", _LOGIC[type(node.op)], True, node.left, node.right)
-        if type(node.op) in _ARITHMETIC:
-            return _do("arithmetic", _ARITHMETIC[type(node.op)], node.left, node.right)
-        return node
+    def visit(self, node: ast.AST) -> Any:
+        visit = self.visit
+        match node:
+            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
+                return _do("logic", _LOGIC[type(op)], True, visit(left), visit(right))
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return _do("arithmetic", _ARITHMETIC[type(op)], visit(left), visit(right))
+            case ast.BoolOp(op, conditions):
+                return reduce(
+                    partial(_do, "logic", _LOGIC[type(op)], False), map(visit, conditions)
+                )
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return visit(operand)
+            case ast.UnaryOp(op, operand):
+                return _do("negate" if isinstance(op, ast.USub) else "invert", visit(operand))
+            case ast.IfExp(test, body, orelse) if names_in(test) & self.placeholders:
+                return _do("where", visit(test), visit(body), visit(orelse))
+            case ast.Compare(left, ops, others):
+                if any(type(op) not in _COMPARISONS for op in ops):
+                    raise TypeError("'is' does not compare rows. For missing values, call .isna()")
+                pairs = zip(ops, pairwise(map(visit, [left, *others])), strict=True)
+                links = [_do("compare", _COMPARISONS[type(op)], *sides) for op, sides in pairs]
+                return reduce(partial(_do, "logic", "and_", False), links)
+            case ast.Attribute():
+                return self._through_accessor(node, node) or self.generic_visit(node)
+            case ast.ListComp():
+                names = names_in(node)
+                sources = () if names & ASKS_FOR_GAPS else names & self.placeholders
+                return _do("listed", node, *(ast.Name(name, ast.Load()) for name in sources))
+            case ast.Call():
+                return self._call(node)
+        return self.generic_visit(node)
 
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
-        return self._joined(_LOGIC[type(node.op)], list(map(self.visit, node.values)))
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        operand = self.visit(node.operand)
-        if isinstance(node.op, ast.UAdd):
-            return operand
-        return _do("negate" if isinstance(node.op, ast.USub) else "invert", operand)
-
-    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
-        test = self.visit(node.test)
-        if not self._columns_in(node.test):
-            return ast.IfExp(test, self.visit(node.body), self.visit(node.orelse))
-        return _do("where", test, self.visit(node.body), self.visit(node.orelse))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if any(type(symbol) not in _COMPARISONS for symbol in node.ops):
-            raise TypeError("'is' does not compare rows. For missing values, call .isna()")
-        sides = [self.visit(side) for side in (node.left, *node.comparators)]
-        links = zip(node.ops, sides, sides[1:], strict=False)
-        return self._joined(
-            "and_", [_do("compare", _COMPARISONS[type(symbol)], a, b) for symbol, a, b in links]
-        )
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        return self._through_accessor(node, node) or self.generic_visit(node)
-
-    def visit_ListComp(self, node: ast.ListComp) -> ast.AST:
-        sources = [] if _asks_for_gaps(node) else self._columns_in(node)
-        return _do("listed", node, *sources)
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
+    def _call(self, node: ast.Call) -> ast.AST:
         function = node.func
         name = getattr(function, "attr", getattr(function, "id", ""))
-        asks = _asks_for_gaps(*node.args, *node.keywords)
-        is_method = isinstance(function, ast.Attribute) and not _in_module(function)
+        asks = bool(names_in(*node.args, *node.keywords) & ASKS_FOR_GAPS)
         by_value = name in ("map", "apply") and not is_grouped(getattr(function, "value", node))
         if not by_value:
             node.args = list(map(self.visit, node.args))
             node.keywords = list(map(self.visit, node.keywords))
-        if not (is_method and isinstance(function, ast.Attribute)):
+        if not isinstance(function, ast.Attribute) or _IN_MODULE.fullmatch(ast.unparse(function)):
             return _do("call", self.visit(function), name, *node.args, keywords=node.keywords)
         fills_gaps = any(option.arg in ("na", "na_rep") for option in node.keywords)
         if not fills_gaps and (accessed := self._through_accessor(function, node)):
@@ -393,21 +357,15 @@ class _Guard(ast.NodeTransformer):
 
     def _through_accessor(self, attribute: ast.Attribute, whole: ast.expr) -> ast.Call | None:
         """`owner.str.upper()` as `through(owner, lambda rows: rows.str.upper())`."""
-        accessor = attribute.value
-        if not isinstance(accessor, ast.Attribute) or accessor.attr not in ("str", "dt", "cat"):
-            return None
-        if attribute.attr == "categories":
-            return None
-        owner, accessor.value = self.visit(accessor.value), ast.Name("_rows_", ast.Load())
-        parameters = ast.arguments([], [ast.arg("_rows_")], None, [], [], None, [])
-        return _do("through", owner, ast.Lambda(parameters, whole))
+        match attribute.value:
+            case ast.Attribute(owner, "str" | "dt" | "cat") if attribute.attr != "categories":
+                attribute.value.value = ast.Name("_rows_", ast.Load())
+                parameters = ast.arguments([], [ast.arg("_rows_")], None, [], [], None, [])
+                return _do("through", self.visit(owner), ast.Lambda(parameters, whole))
+        return None
 
-    def _columns_in(self, tree: ast.expr) -> list[ast.Name]:
-        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
-        return [name for name in names if name.id in self.placeholders]
 
-    def _joined(self, name: str, conditions: list[Any]) -> ast.AST:
-        result, *others = conditions
-        for other in others:
-            result = _do("logic", name, False, result, other)
-        return result
+def _do(operation: str, *arguments: Any, keywords: list[ast.keyword] | None = None) -> ast.Call:
+    function = ast.Attribute(ast.Name("_do_", ast.Load()), operation, ast.Load())
+    nodes = [each if isinstance(each, ast.expr) else ast.Constant(each) for each in arguments]
+    return ast.Call(function, nodes, keywords or [])

@@ -6,7 +6,8 @@ the span is the same, and ranks are found numerically.
 """
 
 import ast
-from collections.abc import Iterable, Iterator, Sequence
+import contextlib
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,18 +19,21 @@ from ivtools._types import Codes
 from ivtools.algebra.limits import require_memory
 from ivtools.inputs.cautions import sources, warn_of_endogenous_terms, warn_of_lags_across_units
 from ivtools.inputs.columns import Columns
-from ivtools.inputs.expressions import possible_columns
+from ivtools.inputs.expressions import UnknownColumn, possible_columns
 from ivtools.inputs.sample import Sample, build_sample, check_instruments
-from ivtools.inputs.syntax import Node, Token, Tokens, parse_formula, parse_sum, tokenize
-from ivtools.inputs.terms import INTERCEPT, as_category, expand, expand_labels, expand_outcome
-from ivtools.inputs.variables import Factor, Term, Variables, label, product_columns
+from ivtools.inputs.syntax import Token, Tokens, parse_formula, parse_sum, tokenize
+from ivtools.inputs.terms import INTERCEPT, expand, expand_labels, expand_outcome
+from ivtools.inputs.variables import Factor, Term, Variables, label
 
 
 def formula_columns(formula: str, named: Iterable[str] = ()) -> dict[str, bool]:
     """Every column that a formula and its `named` options could use, and whether it must exist."""
     leaves = [leaf for part in parse_formula(formula) for leaf in part.leaves()]
     found = [each for leaf in leaves for each in possible_columns(leaf.tokens)]
-    found += [each for text in named for each in possible_named_columns(text)]
+    for text in named:
+        found.append((text, text.isidentifier()))
+        with contextlib.suppress(ValueError):  # otherwise it can only be a name
+            found += [(name, False) for name, _ in possible_columns(tokenize(text))]
     needed = {name for name, sure in found if sure}
     return {name: name in needed for name, _ in found}
 
@@ -37,23 +41,31 @@ def formula_columns(formula: str, named: Iterable[str] = ()) -> dict[str, bool]:
 def sample_from_formula(
     formula: str, data: Any, weights: Any, cluster: Any, time: Any = None, **rest: Any
 ) -> Sample:
-    parts = parse_formula(formula)
+    outcome, exogenous, fixed, endogenous, instruments = parse_formula(formula)
     variables = Variables(data)
-    y = expand_outcome(parts.y, variables)
-    controls = expand(parts.controls, variables, intercept=True)
-    effects, slopes = _effects_and_slopes(parts.fixed_effects, variables)
-    x, z = expand(parts.x, variables), expand(parts.z, variables)
+    y = expand_outcome(outcome, variables)
+    controls = expand(exogenous, variables, intercept=True)
+    absorbed = expand_labels(fixed, variables)
+    effects = [term for term in absorbed if not any(factor.is_slope for factor in term)]
+    slopes = [variables.as_categories(term) for term in absorbed if term not in effects]
+    x, z = expand(endogenous, variables), expand(instruments, variables)
     intercept = INTERCEPT in controls
     if not (intercept or effects):
-        _refuse_constant(parts.x)
+        if any(child.text.lstrip("- ") == "1" for child in endogenous.children):
+            raise ValueError(
+                f"The 1 in {endogenous.text!r} is no endogenous regressor, and the model has no "
+                "intercept. For an intercept, put 1 among the controls. For arithmetic, write "
+                f"I({endogenous.text})."
+            )
         z = [term or (variables.factor("1"),) for term in z]
     controls, x, z = ([term for term in terms if term] for terms in (controls + slopes, x, z))
     _refuse_two_roles(y, x, z, controls + effects)
 
-    dummies = [tuple(as_category(factor, variables) for factor in term) for term in effects]
+    dummies = list(map(variables.as_categories, effects))
     time = resolve_variable(time, variables, is_time=True)
     shares = list(shares) if isinstance(shares := rest.pop("shares", None), pd.Index) else shares
     coded = any(variables.columns(factor).sparse is not None for term in x for factor in term)
+    cluster, named = _resolve_cluster(cluster, variables)
     given = {
         "y": variables.matrix(y),
         "x": _stand_in(x, variables) if coded else variables.matrix(x),
@@ -61,14 +73,14 @@ def sample_from_formula(
         "controls": variables.matrix(controls),
         "fixed_effects": [variables.cells(term) for term in effects],
         "weights": resolve_variable(weights, variables),
-        "cluster": resolve_cluster(cluster, variables),
+        "cluster": cluster,
         "time": time,
         "shares": resolve_variable(shares, variables),
     }
 
     warn_of_endogenous_terms(variables, x, controls + effects, z)
     categories = [term for term in controls if all(map(variables.is_category, term))]
-    groups = sorted(sources(*effects, *categories, *cluster_terms(cluster, variables)))
+    groups = sorted(sources(*effects, *categories, *named))
     warn_of_lags_across_units(variables, y + controls + effects + x + z, groups, time)
     sample = build_sample(intercept, variables.data.index, **given, **rest)
 
@@ -89,26 +101,6 @@ def _stand_in(terms: list[Term], variables: Variables) -> Columns:
         for term in terms
     ]
     return Columns.of(np.column_stack(sums), list(map(label, terms)))
-
-
-def _effects_and_slopes(node: Node, variables: Variables) -> tuple[list[Term], list[Term]]:
-    """The fixed effects, and their varying slopes as terms for the controls."""
-    effects, slopes = [], []
-    for term in expand_labels(node, variables):
-        if any(factor.is_slope for factor in term):
-            slopes.append(tuple(as_category(factor, variables) for factor in term))
-        else:
-            effects.append(term)
-    return effects, slopes
-
-
-def _refuse_constant(x: Node) -> None:
-    """Without an intercept, a 1 beside an endogenous regressor changes the model."""
-    if any(child.text.lstrip("- ") == "1" for child in x.children):
-        raise ValueError(
-            f"The 1 in {x.text!r} is no endogenous regressor, and the model has no intercept. "
-            f"For an intercept, put 1 among the controls. For arithmetic, write I({x.text})."
-        )
 
 
 def _refuse_two_roles(y: list[Term], x: list[Term], z: list[Term], controls: list[Term]) -> None:
@@ -142,7 +134,7 @@ class _Coding:
                 raise ValueError(f"The endogenous {factor.label!r} has a single category.")
             return Columns.of(np.ascontiguousarray(columns.toarray()), columns.names)
 
-        return product_columns(len(self.rows), [[dense(each, term) for each in term] for term in x])
+        return Columns.products(len(self.rows), [[dense(each, t) for each in t] for t in x])
 
     def exogenous(self, terms: list[Term]) -> Columns | None:
         """The same span in the named contrasts, or None if the dummies serve as they are."""
@@ -153,7 +145,7 @@ class _Coding:
 
         if not any(self._needs_matrix(each) for term in terms for each in term):
             return None
-        return product_columns(len(self.rows), [[coded(each, t) for each in t] for t in terms])
+        return Columns.products(len(self.rows), [[coded(each, t) for each in t] for t in terms])
 
     def _used(self, factor: Factor) -> Columns:
         return self.variables.columns(factor).take(self.rows).occurring()
@@ -249,41 +241,17 @@ def _lists_variables(tree: ast.expr) -> bool:
     return unscaled(tree) > 1
 
 
-def resolve_cluster(given: Any, variables: Variables) -> Any:
-    """One column of labels for each way of clustering: `a + b` is two, and `a^b` is one."""
-    if isinstance(given, str):
-        ways = [_labels(term, variables) for term in cluster_terms(given, variables)]
-        return pd.DataFrame({way.name: way.array for way in ways}, variables.data.index)
-    if not _is_listed(given, variables):
-        return given
-    return [resolve_cluster(each, variables) for each in given]
-
-
-def cluster_terms(given: Any, variables: Variables) -> list[Term]:
-    """The terms of whatever is named in `cluster`."""
+def _resolve_cluster(given: Any, variables: Variables) -> tuple[Any, list[Term]]:
+    """The labels of each way of clustering (`a + b` is two, `a^b` one), and the terms named."""
     if _is_listed(given, variables):
-        return [term for each in given for term in cluster_terms(each, variables)]
+        found = [_resolve_cluster(each, variables) for each in given]
+        return [labels for labels, _ in found], [term for _, terms in found for term in terms]
     if not isinstance(given, str):
-        return []
-    terms = expand_labels(parse_sum(_read(given, variables)), variables)
-    if not terms:
-        raise variables.unknown(given)
-    return terms
-
-
-def possible_named_columns(text: str) -> Iterator[tuple[str, bool]]:
-    """The columns that an option could use, and whether each must exist."""
-    yield text, text.isidentifier()
-    try:
-        tokens = tokenize(text)
-    except ValueError:  # it can only be a name
-        return
-    yield from ((name, False) for name, _ in possible_columns(tokens))
-
-
-def _labels(term: Term, variables: Variables) -> pd.Series:
-    value = variables.value(term[0])
-    return value if len(term) == 1 and isinstance(value, pd.Series) else variables.cells(term)
+        return given, []
+    if not (terms := expand_labels(parse_sum(_read(given, variables)), variables)):
+        raise UnknownColumn.of(given, variables.names)
+    ways = {label(term): variables.cells(term).array for term in terms}
+    return pd.DataFrame(ways, variables.data.index), terms
 
 
 def _is_listed(given: Any, variables: Variables) -> bool:
@@ -295,11 +263,9 @@ def _read(text: str, variables: Variables) -> Tokens:
     """A column's exact name wins over any other reading. R's leading ~ is allowed."""
     if text in variables.names:
         return (Token("quoted", f"`{text}`", ""),)
-    try:
+    with contextlib.suppress(ValueError):
         tokens = tokenize(text.strip().removeprefix("~"))
-    except ValueError:
-        raise variables.unknown(text) from None
-    # Words side by side are a mistyped name, not an expression.
-    if all(token.kind in ("name", "number") for token in tokens) and len(tokens) != 1:
-        raise variables.unknown(text)
-    return tokens
+        # Words side by side are a mistyped name, not an expression.
+        if len(tokens) == 1 or any(token.kind not in ("name", "number") for token in tokens):
+            return tokens
+    raise UnknownColumn.of(text, variables.names)

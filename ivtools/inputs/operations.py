@@ -92,17 +92,6 @@ def missing(*values: Any) -> Mask:
     return gaps
 
 
-def blank(value: Any, gaps: Mask, index: pd.Index) -> Any:
-    """The value, missing in the rows `gaps`."""
-    if not gaps.any():
-        return tidy(value)
-    if not is_rows(value):
-        return value if gaps.ndim else np.nan
-    gaps = np.broadcast_to(gaps, len(value))
-    index = getattr(value, "index", index)
-    return spread(value[~gaps], gaps, index)
-
-
 def spread(value: Any, gaps: Mask, index: pd.Index) -> Any:
     """A value computed for the rows without gaps, put back among all the rows."""
     if hasattr(value, "__formulaic_metadata__"):  # it holds the names of a basis's columns
@@ -141,7 +130,8 @@ class Operations:
             return apply(left, right)
         left, right = for_arithmetic(left), for_arithmetic(right)
         kinds = {kind_of(left), kind_of(right)}
-        if name != "add" and any(map(_is_text, (left, right))):
+        labels = {types.infer_dtype(side) for side in (left, right) if _is_labels(side)}
+        if name != "add" and labels & {"string", "categorical"}:
             raise TypeError("arithmetic needs numbers, and a column holds text or categories")
         if kinds <= set("biu"):
             if name == "pow" and self.caret and is_rows(left) and is_rows(right):
@@ -168,7 +158,7 @@ class Operations:
         for column, constant in ((left, right), (right, left)):
             if name in ("eq", "ne") and (sort := _other_sort(column, constant)):
                 warn(f"A column of {sort} is compared with {constant!r}, which it never equals.")
-        return blank(result, missing(left, right), self.index)
+        return self._blank(result, left, right)
 
     def logic(self, name: str, bitwise: bool, left: Any, right: Any) -> Any:
         apply = getattr(operator, name)
@@ -253,8 +243,14 @@ class Operations:
         return self._blank(pd.Series(values, self.index), *columns)
 
     def _blank(self, result: Any, *sources: Any) -> Any:
+        """The result, missing in the rows in which a source is."""
         gaps = missing(*(_ordered_like(source, result) for source in sources))
-        return blank(result, gaps, self.index)
+        if not gaps.any():
+            return tidy(result)
+        if not is_rows(result):
+            return result if gaps.ndim else np.nan
+        gaps = np.broadcast_to(gaps, len(result))
+        return spread(result[~gaps], gaps, getattr(result, "index", self.index))
 
     def _condition(self, value: Any) -> Any:
         value = tidy(value)
@@ -284,10 +280,6 @@ class Operations:
 
 def _is_labels(value: Any) -> bool:
     return isinstance(value, pd.Series) and kind_of(value) in "OU"
-
-
-def _is_text(value: Any) -> bool:
-    return _is_labels(value) and pd.api.types.infer_dtype(value) in ("string", "categorical")
 
 
 def _ordered_like(value: Any, other: Any) -> Any:

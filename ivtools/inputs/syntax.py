@@ -108,15 +108,8 @@ class Node(NamedTuple):
         return self.children[0].unwrapped() if alone else self
 
 
-class Parts(NamedTuple):
-    y: Node
-    controls: Node
-    fixed_effects: Node
-    x: Node
-    z: Node
-
-
-def parse_formula(formula: str) -> Parts:
+def parse_formula(formula: str) -> list[Node]:
+    """The outcome, the controls, the fixed effects, the regressors and the instruments."""
     if not isinstance(formula, str):
         raise ValueError(f"The formula must be a string. {_FORMS}")
     tokens = _in_fixest_order(tokenize(formula))
@@ -126,7 +119,7 @@ def parse_formula(formula: str) -> Parts:
         raise ValueError(f"Cannot read {formula!r} as a model with instruments. {_FORMS}")
     if shape == "~|~":
         pieces.insert(2, tokenize("0"))
-    return Parts(*(parse_sum(piece, slopes=k == 2) for k, piece in enumerate(pieces)))
+    return [parse_sum(piece, slopes=k == 2) for k, piece in enumerate(pieces)]
 
 
 def _in_fixest_order(tokens: Tokens) -> Tokens:

@@ -8,13 +8,14 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import reduce
+from itertools import takewhile
 
 import numpy as np
 
 from ivtools.errors import warn
 from ivtools.inputs.expressions import possible_columns
-from ivtools.inputs.syntax import Node, Tokens, spell, split
-from ivtools.inputs.variables import Factor, Term, Variables
+from ivtools.inputs.syntax import Node, spell, split
+from ivtools.inputs.variables import Factor, Term, Variables, label
 
 INTERCEPT: Term = ()
 _LOOK_UPS = ("loc", "iloc", "values")
@@ -41,13 +42,6 @@ def expand_outcome(node: Node, variables: Variables) -> list[Term]:
     if node.unwrapped().kind == "number" or not is_product(node):
         raise expansion.refusal([node.unwrapped()], "is not one outcome")
     return expansion.part(node, False)
-
-
-def as_category(factor: Factor, variables: Variables) -> Factor:
-    """The factor with a dummy for each of its values, unless it is marked as a slope."""
-    if factor.is_slope or factor.label.startswith("C("):
-        return factor
-    return variables.factor(f"C({factor.expression.text})")
 
 
 def _key(term: Term) -> tuple[str, ...]:
@@ -98,7 +92,6 @@ def _sum_as_python(nodes: Iterable[Node]) -> str:
 class _Expansion:
     def __init__(self, variables: Variables, labels: bool) -> None:
         self.variables, self.labels = variables, labels
-        self._factors: dict[Tokens, Factor] = {}
 
     def part(self, node: Node, intercept: bool) -> list[Term]:
         for summand in node.children:
@@ -116,15 +109,13 @@ class _Expansion:
             remedy = f"To calculate it, write I({_sum_as_python(nodes)})."
         return ValueError(f"In a formula, {typed!r} {fault}. {remedy}")
 
-    def _factor(self, node: Node) -> Factor:
-        if node.tokens not in self._factors:
-            self._factors[node.tokens] = self.variables.factor(node.tokens)
-        return self._factors[node.tokens]
-
     def _categories(self, *nodes: Node) -> list[Factor]:
-        leaves = [leaf for node in nodes for leaf in node.leaves() if leaf.kind == "factor"]
-        factors = map(self._factor, leaves)
+        factors = self._factors(*nodes)
         return [each for each in factors if self.variables.columns(each).sparse is not None]
+
+    def _factors(self, *nodes: Node) -> list[Factor]:
+        leaves = [leaf for node in nodes for leaf in node.leaves() if leaf.kind == "factor"]
+        return [self.variables.factor(leaf.tokens) for leaf in leaves]
 
     def _is_own_square(self, factor: Factor) -> bool:
         if self.labels and not factor.is_slope:
@@ -156,14 +147,14 @@ class _Expansion:
         """The terms, in which a factor may still stand twice."""
         match node.kind:
             case "factor":
-                return [(self._factor(node),)]
+                return [(self.variables.factor(node.tokens),)]
             case "number" if self.labels or node.text == "0":
                 raise ValueError(
                     f"The number {node.text} cannot be crossed with a variable here. Arithmetic "
                     "goes inside I()."
                 )
             case "number":
-                return [INTERCEPT if node.text == "1" else (self._factor(node),)]
+                return [INTERCEPT if node.text == "1" else (self.variables.factor(node.tokens),)]
             case "(":
                 return self._terms(node.children[0])
             case "+":
@@ -185,15 +176,12 @@ class _Expansion:
             raise self.refusal([node], "holds a number that is no term")
         if node.kind == "/" and not self.labels and not self._categories(node):
             fault = "is no ratio: a/b stands for a + a:b, which nests b in groups if a is in C()"
-            if sides[0].kind != "factor" or not self._is_own_square(self._factor(sides[0])):
+            if sides[0].kind != "factor" or not self._is_own_square(*self._factors(sides[0])):
                 raise self.refusal([node], fault)
             warn(str(self.refusal([node], fault)))
         left, right = map(self._terms, node.children)
         if node.kind in ("#", "##"):  # Stata takes a variable as a category unless it has c.
-            left, right = (
-                [tuple(as_category(each, self.variables) for each in term) for term in side]
-                for side in (left, right)
-            )
+            left, right = (list(map(self.variables.as_categories, side)) for side in (left, right))
         if node.kind in ("/", "in"):
             outer, inner = (left, right) if node.kind == "/" else (right, left)
             together = _folded([tuple(factor for term in outer for factor in term)])
@@ -206,7 +194,7 @@ class _Expansion:
     def _power(self, node: Node) -> list[Term]:
         base, exponent = (child.unwrapped() for child in node.children)
         if node.kind == "^" and all(leaf.kind == "factor" for leaf in node.leaves()):
-            factors = [as_category(self._factor(leaf), self.variables) for leaf in node.leaves()]
+            factors = self.variables.as_categories(tuple(self._factors(node)))
             power = "" if self._categories(node) else f"A power is I({_as_python(node)}). "
             raise ValueError(
                 f"In a formula, {node.text!r} combines labels only among the fixed effects. {power}"
@@ -263,10 +251,8 @@ def _refuse_slopes(summand: Node, variables: Variables) -> None:
         remedy = "Move it there"
         if leaf.tokens == summand.tokens:
             alone = last.inside[0].kind == "["
-            slopes = list(
-                map(spell, split(last.inside[0].inside if alone else last.inside, (",",)))
-            )
-            dummies = as_category(variables.factor(tuple(groups)), variables).label
+            slopes = map(spell, split(last.inside[0].inside if alone else last.inside, (",",)))
+            dummies = label(variables.as_categories((variables.factor(tuple(groups)),)))
             crossed = f"{dummies}:({' + '.join(slopes)})"
             remedy += f", or write {crossed if alone else f'{dummies} + {crossed}'}"
         raise ValueError(
@@ -277,12 +263,6 @@ def _refuse_slopes(summand: Node, variables: Variables) -> None:
 def _around(node: Node, k: int, outermost: bool) -> list[Node]:
     """The summands that the k-th was probably meant to be calculated with."""
     children = list(node.children)
-    if not outermost:
-        return children
-    start = max(k - 1, 0)
     stop = k + 1 + (k == 0 and children[k].kind == "number")
-    while stop < len(children) and children[stop].kind == "-":
-        if _intercept_choice(children[stop]) is not None:
-            break
-        stop += 1
-    return children[start:stop]
+    taken_off = takewhile(lambda x: x.kind == "-" and _intercept_choice(x) is None, children[stop:])
+    return [*children[max(k - 1, 0) : stop], *taken_off] if outermost else children

@@ -2,28 +2,16 @@
 
 import ast
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivtools._types import Codes
-from ivtools.algebra.limits import require_memory
 from ivtools.algebra.rows import combine_codes
-from ivtools.errors import suggest
-from ivtools.inputs.columns import (
-    Columns,
-    as_codes,
-    as_numbers,
-    as_pandas,
-    dummies,
-    encode,
-    flaws,
-    interact,
-)
-from ivtools.inputs.expressions import Expression, UnknownColumn, evaluate, read_expression
+from ivtools.inputs.columns import Columns, as_codes, as_numbers, as_pandas, dummies, encode, flaws
+from ivtools.inputs.expressions import Expression, evaluate, names_in, read_expression
 from ivtools.inputs.operations import kind_of, tidy
 from ivtools.inputs.syntax import Tokens, spell, tokenize
 
@@ -71,6 +59,9 @@ class Variables:
         self.data, self.n = data, len(data)
         levels = [name for name in data.index.names if name is not None]
         self.names = dict.fromkeys([*data.columns, *levels])
+        # pandas could not align on an index that only repeats labels.
+        is_usable = any(data.index.names) or data.index.is_unique
+        self._index = data.index if is_usable else pd.RangeIndex(self.n)
         self._values: dict[Factor, pd.Series | Columns] = {}
         self._columns: dict[Factor, Columns] = {}
 
@@ -83,15 +74,9 @@ class Variables:
             raise ValueError(f"The data has more than one column named {name!r}.")
         return column
 
-    def unknown(self, name: str) -> UnknownColumn:
-        return UnknownColumn.of(name, suggest(name, self.names))
-
     def factor(self, source: Tokens | str) -> Factor:
         tokens = tokenize(source) if isinstance(source, str) else source
-        try:
-            expression = read_expression(tokens, self.names)
-        except UnknownColumn as error:
-            raise self.unknown(error.name) from None
+        expression = read_expression(tokens, self.names)
         name, text, typed = expression.column, expression.text, spell(tokens)
         if name is None:
             # Braces keep an expression apart from a column that is named like it.
@@ -116,6 +101,15 @@ class Variables:
             ) from None
         numbers = self.factor(f"{factor.expression.text}.astype(object).astype(float)")
         return Factor(f"c.{name}", numbers.expression, f"c.{name}", is_slope=True)
+
+    def as_categories(self, term: Term) -> Term:
+        """The term with a dummy for each value of each factor that is not marked as a slope."""
+        return tuple(
+            each
+            if each.is_slope or each.label.startswith("C(")
+            else self.factor(f"C({each.expression.text})")
+            for each in term
+        )
 
     def contrasts(self, factor: Factor) -> Any:
         """The contrasts that the factor names, as in `C(g, Sum)`, or else None."""
@@ -150,29 +144,19 @@ class Variables:
 
     def matrix(self, terms: list[Term]) -> Columns:
         """The columns of all the terms, with a dummy for every level."""
-        return product_columns(self.n, [list(map(self.columns, term)) for term in terms])
+        return Columns.products(self.n, [list(map(self.columns, term)) for term in terms])
 
     def cells(self, term: Term) -> pd.Series:
         """A label for each combination of the term's factors, whatever their type."""
-        coded = [self._codes(factor) for factor in term]
+        if several := [each for each in term if not isinstance(self.value(each), pd.Series)]:
+            raise ValueError(
+                f"{several[0].label!r} must give one label for each row, as a fixed effect or a "
+                "cluster. Several columns belong among the controls."
+            )
+        coded = [as_codes(self.value(factor)) for factor in term]
         cells = reduce(combine_codes, [codes + 1 for codes, _ in coded])
         labels = (cells + 1) * prod(flaws(*each) for each in coded)
         return pd.Series(labels, self.data.index, name=label(term))
-
-    def _codes(self, factor: Factor) -> tuple[Codes, pd.Index]:
-        value = self.value(factor)
-        if not isinstance(value, pd.Series):
-            raise ValueError(
-                f"{factor.label!r} must give one label for each row, as a fixed effect or a "
-                "cluster. Several columns belong among the controls."
-            )
-        return as_codes(value)
-
-    @cached_property
-    def _index(self) -> pd.Index:
-        """The user's index, unless it only repeats labels that pandas could not align on."""
-        index = self.data.index
-        return index if any(index.names) or index.is_unique else pd.RangeIndex(self.n)
 
     def _sources(self, factor: Factor) -> dict[str, pd.Series]:
         named = factor.expression.columns
@@ -191,7 +175,12 @@ class Variables:
             raise ValueError(f"Cannot evaluate {factor.typed!r}: {reason}.") from None
         from_numbers = all(kind_of(column) in "biuf" for column in columns.values())
         listed = any(word in factor.label for word in ("levels=", "factor("))
-        return _with_float_levels(value) if from_numbers and not listed else value
+        if from_numbers and not listed and isinstance(value, pd.Series):
+            levels = getattr(value.dtype, "categories", None)
+            # Computed levels are named alike, as 1.0, whether or not a gap made them floats.
+            if kind_of(levels) == "i" and not (abs(value.cat.categories) > 2**53).any():
+                return value.cat.rename_categories(value.cat.categories.astype(float))
+        return value
 
     def _shaped(self, value: Any, name: str) -> pd.Series | Columns:
         fields = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
@@ -226,34 +215,12 @@ class Variables:
         return value.reindex(index)
 
 
-def _with_float_levels(series: Any) -> Any:
-    """Computed levels are named alike, as 1.0, whether or not a gap made them floats."""
-    if not isinstance(getattr(series, "dtype", None), pd.CategoricalDtype):
-        return series
-    levels = series.cat.categories
-    if levels.dtype.kind != "i" or np.abs(levels).max() > 2**53:
-        return series
-    return series.cat.rename_categories(levels.astype(float))
-
-
 def _makes_labels(factor: Factor, value: pd.Series) -> bool:
     """Whether labels were asked for, so that text which looks like numbers is no mistake."""
     if factor.expression.categorised:
         return True
     if factor.expression.column or kind_of(value) in "biufmM" or as_numbers(value) is not None:
         return False
-    return any(
-        "str" in (getattr(node, "id", ""), getattr(node, "attr", ""))
-        or (isinstance(node, ast.Constant) and isinstance(node.value, str))
-        for node in ast.walk(factor.expression.tree)
-    )
-
-
-def product_columns(n: int, terms: list[list[Columns]]) -> Columns:
-    """The products of each term's factors, side by side."""
-    dense = [term for term in terms if all(factor.sparse is None for factor in term)]
-    width = sum(prod(len(factor.names) for factor in term) for term in dense)
-    if any(len(term) > 1 for term in dense):
-        copies = min(len(terms), 2)  # several terms are built, then joined
-        require_memory(copies * n * width, f"Building {width:,} columns", "Use fewer interactions")
-    return Columns.join(n, [reduce(interact, term) for term in terms])
+    tree = factor.expression.tree
+    has_text = any(isinstance(getattr(node, "value", None), str) for node in ast.walk(tree))
+    return has_text or "str" in names_in(tree)
