@@ -411,3 +411,56 @@ def test_the_command_finds_the_columns_of_any_spelling(data, tmp_path, capsys):
     assert capsys.readouterr().out == f"{Model.from_formula(formula, data, **options).report()}\n"
     assert main(["report", str(tmp_path / "d.csv"), "y ~ lgo.w | x ~ z"]) == 1
     assert "Did you mean 'log.w'" in capsys.readouterr().err
+
+
+def estimates(formula, data, **options):
+    return Model.from_formula(formula, data, **options).fit("2sls").params
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ w | i(g, ref=True) ~ C(firm)",
+        "y ~ 0 + i(g, ref=TRUE) | x ~ z",
+        "y ~ w | x ~ i(g, z, ref=T)",
+        "y ~ w + i(g, age, True):a | x ~ z",
+    ],
+)
+def test_the_first_level_is_that_of_the_rows_that_are_used(data, formula):
+    explicit = re.sub("True|TRUE|T", "1", formula)
+    expected = estimates(explicit, data[data.g > 0]).to_numpy()
+    assert estimates(formula, data, weights=1.0 * (data.g > 0)).to_numpy() == pytest.approx(
+        expected
+    )
+
+
+@pytest.mark.parametrize(
+    "term", ["scale(v)", "center(v)", "poly(v, 2)", "bs(v, df=4)", "scale(v.values)", "cr(v, df=3)"]
+)
+def test_an_infinite_value_spoils_only_its_own_row_of_a_basis(data, term):
+    data["v"] = data.gappy.mask(data.index == 7, -np.inf)
+    formula = f"y ~ 0 + {term} | x ~ z"
+    with pytest.raises(ValueError, match="infinite in row 7"):
+        estimates(formula, data)
+    data.loc[7, "y"] = np.nan
+    assert estimates(formula, data).item() == pytest.approx(estimates(formula, data.drop(7)).item())
+
+
+@pytest.mark.parametrize(
+    ("short", "long"),
+    [
+        ("factor(g, levels=1:2)", "factor(g, levels=c(1, 2))"),
+        ("factor(g, 2:0, labels = -1:1)", "factor(g, c(2, 1, 0), labels=c(-1, 0, 1))"),
+        ("factor(year, levels=c(7, 1:2))", "factor(year, levels=c(7, 1, 2))"),
+        ("i(year, keep=3:4)", "i(year, keep=c(3, 4))"),
+        ("I(year %in% 3:5)", "I(year %in% c(3, 4, 5))"),
+    ],
+)
+def test_a_range_is_read_as_in_r(data, short, long):
+    found, expected = (estimates(f"y ~ w | {x} ~ C(firm):z", data) for x in (short, long))
+    assert found.to_numpy() == pytest.approx(expected.to_numpy())
+    assert [x.rpartition("[")[2] for x in found.index if x[-1] == "]"] == [
+        x.rpartition("[")[2] for x in expected.index if x[-1] == "]"
+    ]
+    with pytest.raises(ValueError, match="Cannot read"):
+        estimates("y ~ w | factor(g, levels=2*0:1) ~ C(firm)", data)

@@ -17,7 +17,7 @@ import pandas as pd
 from ivtools.errors import suggest
 from ivtools.inputs.functions import CONSTANTS, FUNCTIONS, MODULES
 from ivtools.inputs.operations import ASKS_FOR_GAPS, Operations, as_float, tidy
-from ivtools.inputs.syntax import Token, Tokens, spell, split, with_neighbours
+from ivtools.inputs.syntax import Token, Tokens, spell, split, tokenize, with_neighbours
 
 STATA_PREFIX = re.compile(r"(c|i|ibn|ib(?P<base>\d+))\.(?P<name>.+)")
 _R_LOGIC = {"&": "and", "|": "or", "!": "not"}
@@ -33,6 +33,7 @@ _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.
 _COMPARISONS |= {ast.GtE: "ge", ast.In: "in", ast.NotIn: "not in"}
 _COMPARING = {"==", "!=", "<", "<=", ">", ">=", "in", "%in%"}
 _IN_MODULE = re.compile(rf"({'|'.join(MODULES)})(\.\w+)+")
+_RANGE = re.compile(r"(\w+\s*=|.*%in%)?\s*(-?\d+)\s*:\s*(-?\d+)")
 _RESERVED = {*FUNCTIONS, *MODULES, *CONSTANTS, "T", "F", *keyword.kwlist, *dir(builtins)}
 
 
@@ -150,7 +151,8 @@ class _Reader:
     def words(self, tokens: Tokens) -> Iterator[str]:
         for before, token, after in with_neighbours(tokens):
             if token.kind in "([{":
-                yield from (token.kind, *self.words(token.inside), token.text[-1])
+                inside = _with_ranges(token.inside) if token.kind == "(" else token.inside
+                yield from (token.kind, *self.words(inside), token.text[-1])
             elif token.kind == "quoted":
                 typed = token.text if token.text[0] == "`" else f"Q({token.name!r})"
                 yield self._placeholder(token.name, typed)
@@ -215,6 +217,17 @@ class _Reader:
             raise UnknownColumn.of(meant, self.known)
 
 
+def _with_ranges(arguments: Tokens) -> Tokens:
+    """R's `1:3` as Python's range, where it is a whole argument or follows %in%."""
+    pieces = split(arguments, (",",))
+    for k, piece in enumerate(pieces):
+        if found := _RANGE.fullmatch(spell(piece)):
+            first, last = int(found[2]), int(found[3])
+            end = f"{last + 1}" if first <= last else f"{last - 1}, -1"
+            pieces[k] = tokenize(f"{found[1] or ''} range({first}, {end})")
+    return tuple(token for piece in pieces for token in (*piece, *tokenize(",")))[:-1]
+
+
 def _no_function(name: str) -> str:
     if name in _LAGS:
         return f"there is no function {name}(). {_LAG_ADVICE}"
@@ -255,14 +268,14 @@ def _has_bare_comparison(tokens: Tokens) -> bool:
     return here or any(_has_bare_comparison(token.inside) for token in tokens)
 
 
-def evaluate(expression: Expression, columns: dict[str, pd.Series], index: pd.Index) -> Any:
-    """The value on all the rows. `columns` has a series for each placeholder."""
+def evaluate(expression: Expression, columns: dict[str, Any], index: pd.Index, used: Any) -> Any:
+    """The value on all the rows, `used` or not. `columns` has a series for each placeholder."""
     # Three-valued logic is pandas' own for nullable types, and `isna(a) | (a > 0)` needs it.
     three_valued = bool(names_in(expression.tree) & ASKS_FOR_GAPS) or any(
         getattr(column.dtype, "na_value", None) is pd.NA and column.hasnans
         for column in columns.values()
     )
-    scope = {**FUNCTIONS, **MODULES, **CONSTANTS}
+    scope = {**FUNCTIONS, **MODULES, **CONSTANTS, "i": partial(FUNCTIONS["i"], used)}
     scope |= {key: tidy(column) for key, column in columns.items()}
     scope["_do_"] = Operations(index, three_valued, expression.caret)
 

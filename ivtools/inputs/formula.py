@@ -84,6 +84,7 @@ def sample_from_formula(
     warn_of_lags_across_units(variables, y + controls + effects + x + z, groups, time)
     sample = build_sample(intercept, variables.data.index, **given, **rest)
 
+    variables.use_rows(sample.positions)
     coding = _Coding(variables, sample.positions, controls + dummies, intercept or bool(effects))
     sample = replace(sample, z=coding.exogenous(z) or sample.z)
     sample = replace(sample, controls=coding.exogenous(controls) or sample.controls)
@@ -137,13 +138,13 @@ class _Coding:
         return Columns.products(len(self.rows), [[dense(each, t) for each in t] for t in x])
 
     def exogenous(self, terms: list[Term]) -> Columns | None:
-        """The same span in the named contrasts, or None if the dummies serve as they are."""
+        """The terms in their named contrasts and bases, or None if the dummies will serve."""
 
         def coded(factor: Factor, term: Term) -> Columns:
             applies = self._needs_matrix(factor) and self._is_spanned(factor, term, terms)
             return self._contrasted(factor) if applies else self._used(factor)
 
-        if not any(self._needs_matrix(each) for term in terms for each in term):
+        if not any(self._needs_matrix(x) or x.drops_first_level for term in terms for x in term):
             return None
         return Columns.products(len(self.rows), [[coded(each, t) for each in t] for t in terms])
 

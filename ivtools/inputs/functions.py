@@ -111,14 +111,17 @@ def _c(values: Any, contrasts: Any = None, *, levels: Any = None, spans_intercep
     return series if isinstance(values, pd.Series) else series.array
 
 
-def _i(factor_var: Any, var: Any = None, ref: Any = None, keep: Any = None) -> Columns:
-    """fixest's i: a dummy for each level but `ref`, times `var` if that is given."""
+def _i(rows: Any, factor_var: Any, var: Any = None, ref: Any = None, keep: Any = None) -> Any:
+    """fixest's i: a dummy for each level but `ref` (True: the first in `rows`), times `var`."""
     series = _series(_categories(factor_var))
     if var is not None and np.ndim(var) == 0:
         raise TypeError(f"the second argument of i() is a variable. A base level is ref={var!r}")
     places = range(len(series.cat.categories)) if keep is None else _positions(series, keep)
-    left_out = [] if ref is None else [0] if ref is True else _positions(series, ref)
-    columns = _some_dummies(series, [k for k in places if k not in left_out])
+    if ref is True:
+        kept = set(np.setdiff1d(series.cat.codes.iloc[rows], -1)[1:])
+    else:
+        kept = set(places) - set([] if ref is None else _positions(series, ref))
+    columns = _some_dummies(series, [k for k in places if k in kept])
     if var is None:
         return columns
     numbers = as_numbers(_series(var))
@@ -189,5 +192,5 @@ FUNCTIONS: dict[str, Any] = {
     "is_na": pd.isna,
     "as_numeric": _as_numeric,
     "as_integer": lambda values: np.trunc(_as_numeric(values)),
-    "c": lambda *values: list(values),
+    "c": lambda *values: [x for each in values for x in (each if type(each) is range else [each])],
 }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.api.extensions import ExtensionArray, take
 
 from ivtools._types import Mask
 from ivtools.errors import warn
@@ -16,10 +17,10 @@ from ivtools.inputs.columns import as_numbers
 ASKS_FOR_GAPS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite", "is_na", "isnat"}
 _COMPARING = {"eq", "ne", "lt", "le", "gt", "ge", "between", "isin"}
 _ADDING = {"add", "radd", "sub", "rsub", "subtract"}
+_BASES = {"poly", "scale", "center", "standardize", "bs", "cc", "cr", "cs"}
 # What could leave the range of integers.
 _GROWING = {"pow", "rpow", "power", "square", "mul", "rmul", "multiply", "prod", "cumprod"}
-_GROWING |= {"dot", "polyval", "vander", "reciprocal", "poly", "scale", "center", "standardize"}
-_GROWING |= {"bs", "cc", "cr", "cs"}
+_GROWING |= {"dot", "polyval", "vander", "reciprocal", *_BASES}
 # Functions that must see every row, because they deal with gaps or depend on a row's place.
 _AS_GIVEN = {"I", "C", "i", "lag", "interaction", "relevel", "c", "len", "list", "Series"}
 _AS_FLOATS = {"fmax", "fmin", "roll", "diff", "ediff1d", "gradient", "convolve", "flip", "append"}
@@ -40,7 +41,7 @@ def kind_of(value: Any) -> str:
 
 def tidy(value: Any) -> Any:
     """Integers in 64 bits, and NumPy's types unless integers or truth values have gaps."""
-    if isinstance(value, pd.api.extensions.ExtensionArray) and kind_of(value) == "f":
+    if isinstance(value, ExtensionArray) and kind_of(value) == "f":
         return value.to_numpy(float, na_value=np.nan)
     if isinstance(value, np.ndarray) and value.dtype.kind in "iu" and value.itemsize < 8:
         return value.astype(np.int64)
@@ -92,26 +93,25 @@ def missing(*values: Any) -> Mask:
     return gaps
 
 
-def spread(value: Any, gaps: Mask, index: pd.Index) -> Any:
+def spread(value: Any, gaps: Mask, index: pd.Index, fill: float | None = None) -> Any:
     """A value computed for the rows without gaps, put back among all the rows."""
     if hasattr(value, "__formulaic_metadata__"):  # it holds the names of a basis's columns
-        inner = spread(value.__wrapped__, gaps, index)
+        inner = spread(value.__wrapped__, gaps, index, fill)
         return type(value)(inner, metadata=value.__formulaic_metadata__)
     if isinstance(value, dict):
-        return {key: spread(each, gaps, index) for key, each in value.items()}
+        return {key: spread(each, gaps, index, fill) for key, each in value.items()}
     known = len(gaps) - int(gaps.sum())
     if not (is_rows(value) or isinstance(value, pd.Categorical)) or len(value) != known:
         return value
     places = np.where(gaps, -1, np.cumsum(~gaps) - 1)
     if value.ndim == 2 or (isinstance(value, np.ndarray) and value.dtype.kind == "f"):
-        filled = pd.api.extensions.take(np.asarray(value, float), places, allow_fill=True)
-        if isinstance(value, pd.DataFrame):
-            return pd.DataFrame(filled, index, value.columns)
-        return filled
+        filled = take(np.asarray(value, float), places, allow_fill=True, fill_value=fill)
+        is_table = isinstance(value, pd.DataFrame)
+        return pd.DataFrame(filled, index, value.columns) if is_table else filled
     series = tidy(pd.Series(value))
     if series.dtype in (bool, np.int64):
         series = series.astype("boolean" if series.dtype == bool else "Int64")
-    return pd.Series(series.array.take(places, allow_fill=True), index)
+    return pd.Series(series.array.take(places, allow_fill=True, fill_value=fill), index)
 
 
 class Operations:
@@ -200,7 +200,13 @@ class Operations:
         if name in _AS_FLOATS or name in ASKS_FOR_GAPS or name.startswith("nan"):
             floats = [as_float(each) if _is_nullable(each) else each for each in given]
             return tidy(function(*floats, **options))
-        if name in _GROWING or kind_of(next(iter(given), None)) == "f":
+        first: Any = next(iter(given), None)
+        if name in _BASES and kind_of(first) == "f" and np.isinf(first).any():
+            # An infinite value must spoil only its own row, which may yet be dropped.
+            infinite = np.isinf(np.asarray(first))
+            rest = self.call(function, name, first[~infinite], *given[1:], **options)
+            return spread(rest, infinite, getattr(first, "index", self.index), np.inf)
+        if name in _GROWING or kind_of(first) == "f":
             given = tuple(as_float(each) if is_rows(each) else each for each in given)
         return self._on_known_rows(function, given, options)
 

@@ -1,6 +1,7 @@
 """The user's data as a formula sees it: factors, each evaluated once on all the rows."""
 
 import ast
+import re
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from math import prod
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivtools._types import Codes
 from ivtools.algebra.rows import combine_codes
 from ivtools.inputs.columns import Columns, as_codes, as_numbers, as_pandas, dummies, encode, flaws
 from ivtools.inputs.expressions import Expression, evaluate, names_in, read_expression
@@ -29,6 +31,10 @@ class Factor:
     def sources(self) -> set[str]:
         """The columns that it is computed from."""
         return set(self.expression.columns.values())
+
+    @property
+    def drops_first_level(self) -> bool:
+        return bool(re.match(r"i\(.*\b(True|TRUE)\b", self.label))
 
     @property
     def variable(self) -> str:
@@ -62,8 +68,15 @@ class Variables:
         # pandas could not align on an index that only repeats labels.
         is_usable = any(data.index.names) or data.index.is_unique
         self._index = data.index if is_usable else pd.RangeIndex(self.n)
+        self._used: Any = slice(None)
         self._values: dict[Factor, pd.Series | Columns] = {}
         self._columns: dict[Factor, Columns] = {}
+
+    def use_rows(self, rows: Codes) -> None:
+        """Have each `i(g, ref=True)` choose its base again, among these rows."""
+        self._used = rows
+        self._values = {key: x for key, x in self._values.items() if not key.drops_first_level}
+        self._columns = {key: x for key, x in self._columns.items() if key in self._values}
 
     def column(self, name: str) -> pd.Series:
         if name not in self.data.columns:
@@ -117,7 +130,7 @@ class Variables:
             case ast.Call(ast.Name("C"), [_, *given], options) if self.is_category(factor):
                 for tree in given + [each.value for each in options if each.arg == "contrasts"]:
                     named = replace(factor.expression, tree=tree, rival=None)
-                    found = evaluate(named, self._sources(factor), self._index)
+                    found = evaluate(named, self._sources(factor), self._index, self._used)
                     return found() if callable(found) else found
         return None
 
@@ -165,7 +178,9 @@ class Variables:
     def _computed(self, factor: Factor) -> pd.Series | Columns:
         columns = self._sources(factor)
         try:
-            value = self._shaped(evaluate(factor.expression, columns, self._index), factor.label)
+            value = self._shaped(
+                evaluate(factor.expression, columns, self._index, self._used), factor.label
+            )
         except Exception as error:  # the expression is the user's own code
             if isinstance(error, Warning):
                 raise
