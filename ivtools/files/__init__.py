@@ -1,6 +1,5 @@
 """A user's file as a data frame: the right values, or a message that says what to settle."""
 
-import contextlib
 import os
 import tempfile
 from collections.abc import Callable
@@ -106,9 +105,7 @@ def read_table(
     """
     layout = sheet, encoding, sep, decimal, header, footer
     options = Options(columns, *layout, missing, numeric, categorical, for_formula=False)
-    frame = read_with(path, options)
-    frame.index = pd.RangeIndex(len(frame))
-    return frame
+    return read_with(path, options).reset_index(drop=True)
 
 
 def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
@@ -125,12 +122,10 @@ def read_with(path: str | os.PathLike[str], options: Options) -> pd.DataFrame:
     return frame
 
 
-def _read(path: Path, options: Options) -> pd.DataFrame:
-    with contextlib.ExitStack() as cleanup:
-        for _ in range(_MOST_LAYERS + 1):
-            kind = formats.identify(path)
-            if kind not in formats.ARCHIVES:
-                return _READERS[kind](path, options)
-            folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory()))
-            path = formats.unpack(path, kind, folder, options)
-    raise formats.unsupported("the archives are nested too deeply")
+def _read(path: Path, options: Options, layers: int = 0) -> pd.DataFrame:
+    if (kind := formats.identify(path)) not in formats.ARCHIVES:
+        return _READERS[kind](path, options)
+    if layers == _MOST_LAYERS:
+        raise formats.unsupported("the archives are nested too deeply")
+    with tempfile.TemporaryDirectory() as folder:
+        return _read(formats.unpack(path, kind, Path(folder), options), options, layers + 1)

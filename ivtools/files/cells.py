@@ -6,7 +6,7 @@ import os
 import re
 import string
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -104,8 +104,13 @@ class Column:
                 self.values, self.mark = _floats(text), marks[:1].decode()
         return self.mark is not None
 
-    def is_in(self, values: Iterable[str]) -> np.ndarray:
-        return is_in(self.text, list(values))
+    def is_in(self, values: Collection[str]) -> np.ndarray:
+        # Long cells, such as most numbers, need not be looked up.
+        longest = max(len(each.encode()) for each in values)
+        found = compute.binary_length(self.text).to_numpy() <= longest
+        short, wanted = self.text.filter(found), pyarrow.array(list(values), self.text.type)
+        found[found] = compute.is_in(short, wanted).to_numpy(zero_copy_only=False)
+        return found
 
     def fits(self, mark: str) -> np.ndarray:
         if self.mark in ("", mark):
@@ -119,7 +124,17 @@ class Column:
 
     def numbers(self, mark: str) -> pd.Series:
         """The numbers, or categories if they are codes that would not stay distinct as numbers."""
-        self._refuse_words(mark)
+        if (stray := self.present & ~self.fits(mark)).any():
+            other = "," if mark == "." else "."
+            remedy = f"missing={self.text.filter(stray)[:3].to_pylist()} if that means no value"
+            if self.fits(other)[stray].all():
+                remedy = f"decimal={other!r} if that is the decimal mark"
+            raise ValueError(
+                f"{self.first(stray)}, which is not a plain number ({stray[self.codes].sum():,} of "
+                f"{len(self.codes):,} rows are not). Correct the file, or set {remedy}, "
+                f"categorical=[{self.name!r}] if the column holds labels, or leave it out of "
+                "columns=. If the row is not data, set header= or footer=."
+            )
         if self.mark in ("", mark):
             digits = self.digits if self.mark else compute.utf8_ltrim(self.digits, "+")
             values = self.values
@@ -134,20 +149,6 @@ class Column:
         if self.name not in self.options.numeric and self._holds_codes(values, mark):
             return self.labels(self.present).astype("category")
         return self._spread(values)
-
-    def _refuse_words(self, mark: str) -> None:
-        if (stray := self.present & ~self.fits(mark)).any():
-            other = "," if mark == "." else "."
-            remedy = f"missing={self.text.filter(stray)[:3].to_pylist()} if that means no value"
-            if self.fits(other)[stray].all():
-                remedy = f"decimal={other!r} if that is the decimal mark"
-            count = stray[self.codes].sum()
-            raise ValueError(
-                f"{self.first(stray)}, which is not a plain number ({count:,} of "
-                f"{len(self.codes):,} rows are not). Correct the file, or set {remedy}, "
-                f"categorical=[{self.name!r}] if the column holds labels, or leave it out of "
-                "columns=. If the row is not data, set header= or footer=."
-            )
 
     def _holds_codes(self, values: np.ndarray, mark: str) -> bool:
         """Warn if zeros give one number two spellings, and say whether to keep them apart."""
@@ -256,7 +257,10 @@ def warn_of_doubtful_labels(column: Column, gaps: Iterable[str]) -> None:
             f"missing numbers in this file. {confirm}, or set missing={min(shared)!r}."
         )
     labels = column.text.filter(~column.blank)
-    if pair := _dates_in_two_forms(labels):
+    dates = labels.filter(_matches(labels, "|".join(_DATES)))
+    firsts = sorted(found.argmax() for form in _DATES if (found := _matches(dates, form)).any())
+    if firsts[1:]:
+        pair = [dates[place].as_py() for place in (firsts[0], firsts[-1])]
         warn(
             f"{column.first(column.is_in(pair[1:]))}, and a date in another form above, "
             f"{pair[0]!r}. One day may be two categories. {confirm}, or correct the file."
@@ -269,17 +273,13 @@ def warn_of_doubtful_labels(column: Column, gaps: Iterable[str]) -> None:
         )
 
 
-def _dates_in_two_forms(labels: pyarrow.Array) -> list[str]:
-    dates = labels.filter(_matches(labels, "|".join(_DATES)))
-    firsts = sorted(found.argmax() for form in _DATES if (found := _matches(dates, form)).any())
-    return [dates[place].as_py() for place in (firsts[0], firsts[-1])] if firsts[1:] else []
-
-
 def _twins(labels: pyarrow.Array) -> list[str]:
-    """The first two labels with the same outline."""
+    """The first two labels that are the same but for how they were typed."""
     seen: dict[str, str] = {}
     for label in _possible_twins(labels).to_pylist():
-        if (other := seen.setdefault(_outline(label), label)) != label:
+        folded = unicodedata.normalize("NFKD", html.unescape(html.unescape(label))).casefold()
+        outline = _PUNCTUATION.sub(r"\1", _MARKUP.sub("", folded).strip()) or label
+        if (other := seen.setdefault(outline, label)) != label:
             return [other, label]
     return []
 
@@ -303,12 +303,6 @@ def _possible_twins(labels: pyarrow.Array) -> pyarrow.Array:
     return labels.filter(np.bincount(groups)[groups] > 1)
 
 
-def _outline(label: str) -> str:
-    """What is left of a label however it was typed."""
-    folded = unicodedata.normalize("NFKD", html.unescape(html.unescape(label))).casefold()
-    return _PUNCTUATION.sub(r"\1", _MARKUP.sub("", folded).strip()) or label
-
-
 def _content(text: pyarrow.Array) -> tuple[bytes, np.ndarray]:
     """All the cells joined, in which it is quick to look for a sign, and where each starts."""
     _, offsets, codes = text.buffers()
@@ -320,14 +314,6 @@ def _matches(text: pyarrow.Array, pattern: str) -> np.ndarray:
     if not len(text):
         return np.zeros(0, dtype=bool)
     return compute.match_substring_regex(text, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
-
-
-def is_in(text: pyarrow.Array, values: list[str]) -> np.ndarray:
-    wanted = pyarrow.array(values, text.type)
-    # Long cells, such as most numbers, need not be looked up.
-    found = compute.binary_length(text).to_numpy() <= max(len(each.encode()) for each in values)
-    found[found] = compute.is_in(text.filter(found), wanted).to_numpy(zero_copy_only=False)
-    return found
 
 
 def _blanked(text: pyarrow.Array, where: np.ndarray) -> pyarrow.Array:

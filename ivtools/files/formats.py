@@ -88,12 +88,11 @@ def identify(path: Path) -> str:
     kind = [*by_start, *by_name, "text"][0]
     if kind != "text" and kind not in _READ:
         raise unsupported(f"{kind} files are not read")
-    return "Excel" if kind == "zip" and _is_workbook(path) else kind
-
-
-def _is_workbook(path: Path) -> bool:
-    with parsing("zip or Excel"), zipfile.ZipFile(path) as archive:
-        return bool({"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()))
+    if kind == "zip":
+        with parsing("zip or Excel"), zipfile.ZipFile(path) as archive:
+            if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+                return "Excel"
+    return kind
 
 
 def unsupported(reason: str) -> ValueError:
@@ -115,21 +114,29 @@ def parsing(kind: str) -> Iterator[None]:
 
 def unpack(path: Path, kind: str, folder: Path, options: Options) -> Path:
     """Write the content into `folder`, under a name with the content's own ending."""
+
+    def copy(open_source: Callable[[], Any], name: str) -> Path:
+        if kind not in _STREAMS:  # an archive's names are not trusted as paths
+            name = "data" + re.sub(r"[^\w.]", "", "".join(PurePosixPath(name).suffixes[-2:]))[-20:]
+        with parsing(kind), open_source() as source, (folder / name).open("wb") as file:
+            shutil.copyfileobj(source, file, 2**20)
+        return folder / name
+
     if kind in _STREAMS:
         name = re.sub(_ENDING, "", path.name).strip(".") or "data"
-        return _copy(lambda: _STREAMS[kind](path), kind, folder / name)
+        return copy(lambda: _STREAMS[kind](path), name)
     if kind == "tar":
         with parsing(kind), tarfile.open(path) as tar:
             names = [member.name for member in tar if member.isfile()]
         name = _choose(names, options)
         with tarfile.open(path) as tar:
-            return _copy(lambda: tar.extractfile(name), kind, folder / _safe(name))
+            return copy(lambda: tar.extractfile(name), name)
     with zipfile.ZipFile(path) as archive:
         name = _choose([each for each in archive.namelist() if not each.endswith("/")], options)
         member = archive.getinfo(name)
         if member.flag_bits & 1 or member.compress_type not in _ZIP_METHODS:
             raise unsupported("the archive has a password or a rare compression, so unzip it first")
-        return _copy(lambda: archive.open(name), kind, folder / _safe(name))
+        return copy(lambda: archive.open(name), name)
 
 
 def _choose(names: list[str], options: Options) -> str:
@@ -141,14 +148,3 @@ def _choose(names: list[str], options: Options) -> str:
     chosen = options.choose_sheet("archived file", data if options.sheet is None else names)
     options.sheet = None
     return chosen
-
-
-def _safe(name: str) -> str:
-    """An archive's names are not trusted as paths."""
-    return "data" + re.sub(r"[^\w.]", "", "".join(PurePosixPath(name).suffixes[-2:]))[-20:]
-
-
-def _copy(open_source: Callable[[], Any], kind: str, target: Path) -> Path:
-    with parsing(kind), open_source() as source, target.open("wb") as file:
-        shutil.copyfileobj(source, file, 2**20)
-    return target

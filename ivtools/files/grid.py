@@ -3,7 +3,6 @@
 import functools
 import re
 import statistics
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import pyarrow
 from pyarrow import compute
 
 from ivtools.algebra.limits import require_memory
-from ivtools.files.cells import Column, decimal_mark, is_in, is_number, warn_of_doubtful_labels
+from ivtools.files.cells import Column, decimal_mark, is_number, warn_of_doubtful_labels
 from ivtools.files.options import Options, tidy
 
 SAMPLE = 100  # rows from which the layout is judged
@@ -81,7 +80,8 @@ def to_frame(rows: Rows, options: Options, *, point_is_usual: bool) -> pd.DataFr
     _check_widths(body, heading, start.numbers[top])
     if options.footer is None:
         _refuse_totals(body)
-    wanted = [k for k in wanted if heading[k].strip() or not is_in(body.columns[k], [""]).all()]
+    # A separator at the end of each row makes a column with no name and no text.
+    wanted = [k for k in wanted if heading[k].strip() or compute.max(body.columns[k]).as_py()]
     return _typed(body, names, wanted, options, point_is_usual)
 
 
@@ -93,11 +93,6 @@ def _typed(
     @functools.cache
     def examine(place: int) -> Column:
         return Column(names[place], body.columns[place], index, options)
-
-    def gaps() -> Iterator[str]:
-        """The words that mark missing numbers, in any column, read or not."""
-        for column in map(examine, range(len(names))):
-            yield from column.gaps if column.is_numeric else ()
 
     with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:  # Arrow lets other threads run
         columns = list(pool.map(examine, wanted))
@@ -111,7 +106,8 @@ def _typed(
             values = column.labels().astype("category")
         elif (values := column.truth_values()) is None:
             values = column.labels()
-            warn_of_doubtful_labels(column, gaps())
+            every = map(examine, range(len(names)))  # read or not, and only if need be
+            warn_of_doubtful_labels(column, (x for c in every if c.is_numeric for x in c.gaps))
         result[column.name] = options.without_missing_codes(values)
     # pandas warns when a column is added to a frame held in over a hundred pieces.
     return pd.DataFrame(result, index=index, copy=len(result) > 50)

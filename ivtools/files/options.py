@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,10 +56,8 @@ class Decoder:
             )
 
 
-def _listed(names: object) -> list[str]:
-    if isinstance(names, Iterable) and not isinstance(names, str):
-        return [tidy(name) for name in names]
-    return [tidy(names)]
+def _listed(names: Any) -> list[str]:
+    return list(map(tidy, names if pd.api.types.is_list_like(names) else [names]))
 
 
 @dataclass
@@ -107,6 +106,9 @@ class Options:
         # Stata's floats are single precision, in which 99.9 is another number.
         return without(values, codes.astype("float32") if values.dtype == "float32" else codes)
 
+    def wants(self, *names: str | None) -> bool:
+        return self.columns is None or any(name in self.columns for name in names)
+
     def select(self, names: Sequence[str]) -> list[int]:
         """The positions of the wanted columns among a file's tidy `names`."""
         asked = [name for name in self.columns or () if name in names or name not in self.optional]
@@ -114,11 +116,10 @@ class Options:
             check_choice("column", name, names)
         wanted = names if self.columns is None else dict.fromkeys(asked)
         uses, places = Counter(names), {name: place for place, name in enumerate(names)}
-        for name in wanted:
-            if uses[name] > 1:
-                raise ValueError(
-                    f"Two columns are called {name!r}. Rename one, or leave both out of columns=."
-                )
+        if twice := [name for name in wanted if uses[name] > 1]:
+            raise ValueError(
+                f"Two columns are called {twice[0]!r}. Rename one, or leave both out of columns=."
+            )
         return [places[name] for name in wanted]
 
     def choose_sheet(self, kind: str, names: Sequence[str]) -> str:

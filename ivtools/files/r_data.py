@@ -7,11 +7,12 @@ vectors and large workspaces, and misreads falling sequences and numbers turned 
 import codecs
 import contextlib
 import io
+import itertools
 import re
 import struct
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ import pandas as pd
 from ivtools.errors import warn
 from ivtools.files.formats import R_SIGNATURE, parsing
 from ivtools.files.options import Decoder, Options, tidy
-from ivtools.files.typed import Variable, distinct_names, settle
+from ivtools.files.typed import distinct_names, settle
 
 _ODD_SHAPES = (AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _SECONDS = {"minute": 60, "hour": 3600, "day": 86_400, "month": 2_629_800, "year": 31_557_600}
@@ -46,8 +47,8 @@ class Kind(IntEnum):
 _SYMBOL, _ENVIRONMENT, _STRING, _EXPRESSION, _BYTECODE = 1, 4, 9, 20, 21
 _POINTER, _WEAK_REFERENCE, _S4, _COMPACT, _REFERENCE = 22, 23, 25, 238, 255
 _LINKED = {Kind.PAIRS, 3, 5, 6, 17}  # also functions, promises, calls and dots
-_BUILT_IN = {7, 8}
-_PACKAGES = {247, 248, 249}
+_BUILT_IN, _PACKAGES = {7, 8}, {247, 248, 249}
+_PART_COUNTS = {_ENVIRONMENT: 4, _POINTER: 2, _WEAK_REFERENCE: 0, _S4: 0}
 _CONSTANTS = {241, 242, 250, 251, 252, 253, 254}  # NULL, the global environment and the like
 _CELLS, _CELLS_WITH_ATTRIBUTES, _REPEATED_CELL, _FIRST_CELL = {2, 6}, {239, 240}, 243, 244
 _HAS_ATTRIBUTES, _HAS_TAG, _LATIN_1, _UTF_8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
@@ -72,6 +73,13 @@ class RObject:
         return [(name or "", value) for name, value in zip(names, self.values, strict=True)]
 
 
+@dataclass
+class _Part:
+    name: str
+    within: str | None  # the matrix column that this is part of
+    content: RObject
+
+
 def read(path: Path, options: Options) -> pd.DataFrame:
     with parsing("R"):
         content = unserialize(path.read_bytes(), options.encoding)
@@ -82,19 +90,29 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         names = [name for name in frames if "$" not in name] or frames or names
     table = tables[options.choose_sheet("data frame", names)]
 
-    variables, contents = [], []
+    parts = []
     for place, (given, column) in enumerate(_parts(table), 1):
         whole = tidy(given) or f"column_{place}"
-        for name, part in _flatten(whole, column):
-            variables.append(Variable(name, None, within=None if name == whole else whole))
-            contents.append(part)
-    _rename_repeats(variables, options)
-    for variable, part in zip(variables, contents, strict=True):
-        if options.columns is None or {variable.name, variable.within} & set(options.columns):
+        parts += [_Part(x, None if x == whole else whole, y) for x, y in _flatten(whole, column)]
+    _rename_repeats(parts, options)
+    values, labels = dict.fromkeys(part.name for part in parts), {}
+    for part in parts:
+        if options.wants(part.name, part.within):
             # A class may give its attributes any shape. Such a column is reported, and left out.
             with contextlib.suppress(*_ODD_SHAPES):
-                variable.values, variable.labels = _column(part, _height(table))
-    return settle(variables, options)
+                values[part.name], labels[part.name] = _column(part.content, _height(table))
+    return settle(values.items(), labels, _naming_parts(parts, options))
+
+
+def _naming_parts(parts: list[_Part], options: Options) -> Options:
+    """The options, with the name of a matrix column standing for its parts."""
+    columns = []
+    for name in options.columns or ():
+        inside = [part.name for part in parts if part.within == name]
+        if options.for_formula and inside and name not in options.optional:  # as m is, in m.low
+            raise ValueError(f"{name!r} holds several columns. Name each: {' + '.join(inside)}")
+        columns += inside if inside and not options.for_formula else [name]
+    return replace(options, columns=columns) if columns else options
 
 
 def as_frame(table: RObject) -> pd.DataFrame:
@@ -156,22 +174,18 @@ def _flatten(name: str, column: Any) -> Iterator[tuple[str, RObject]]:
         yield from _flatten(name if len(parts) == 1 else f"{name}.{tidy(key) or place}", part)
 
 
-def _rename_repeats(variables: list[Variable], options: Options) -> None:
+def _rename_repeats(parts: list[_Part], options: Options) -> None:
     """A repeated name means its first column in R. The others are numbered, as by make.unique."""
-    taken = {variable.name for variable in variables}
-    seen = set()
+    taken, seen = {part.name for part in parts}, set()
     # A column's own name comes before one made for part of a matrix.
-    for variable in sorted(variables, key=lambda each: each.within is not None):
-        name, count = variable.name, 0
-        if name in seen:
-            while variable.name in taken:
-                count += 1
-                variable.name = f"{name}.{count}"
-            taken.add(variable.name)
-            if options.columns is None or name in options.columns:
+    for part in sorted(parts, key=lambda each: each.within is not None):
+        if (name := part.name) in seen:
+            part.name = next(new for k in itertools.count(1) if (new := f"{name}.{k}") not in taken)
+            taken.add(part.name)
+            if options.wants(name):
                 warn(
                     f"Two columns are called {name!r}. As in R, the name means the first. "
-                    f"The other was renamed {variable.name!r}."
+                    f"The other was renamed {part.name!r}."
                 )
         seen.add(name)
 
@@ -181,11 +195,10 @@ def _column(column: RObject, height: int) -> tuple[pd.Series | None, dict[Any, s
     values = _values(column)
     if values is None or len(values) != height:
         return None, {}
-    declared = [column.attributes.get(name) for name in ("na_values", "na_range")]
-    if declared[0] is not None:
-        values = values.mask(values.isin(declared[0].values))
-    if declared[1] is not None:
-        values = values.mask(values.between(*declared[1].values).fillna(False).astype(bool))
+    if codes := column.attribute("na_values"):
+        values = values.mask(values.isin(codes))
+    if ends := column.attribute("na_range"):
+        values = values.mask(values.between(*ends).fillna(False).astype(bool))
     # The first is haven's, and the second the foreign package's.
     labels = column.attributes.get("labels") or column.attributes.get("value.labels")
     if labels is None or column.inherits("factor") or labels.kind == Kind.LIST:
@@ -268,10 +281,9 @@ def _seconds(time: RObject) -> pd.Series:
 
 def unserialize(content: bytes, encoding: str | None) -> RObject:
     """The object in an .rds file, or the named pairs in a workspace."""
-    limit = sys.getrecursionlimit()
+    reader, limit = _Reader(content, encoding), sys.getrecursionlimit()
     sys.setrecursionlimit(max(limit, 50_000))  # a formula nests as deep as it has terms
     try:
-        reader = _Reader(content, encoding)
         found = reader.item()
     finally:
         sys.setrecursionlimit(limit)
@@ -327,18 +339,13 @@ class _Reader:
             return self.take(count)
         return self.word().replace(rb"\?", b"?").decode("unicode_escape").encode("latin-1")
 
-    def string(self, flags: int) -> str | None:
-        if (count := self.integer()) == -1:
-            return None
-        content = self.raw_string(count)
-        marked = "cp1252" if flags & _LATIN_1 else "utf-8" if flags & _UTF_8 else None
-        return self.decode(content, marked)
-
     def item(self, flags: int | None = None) -> Any:
         flags = self.integer() if flags is None else flags
         code = flags & 255
         if code == _STRING:
-            return self.string(flags)
+            marked = "cp1252" if flags & _LATIN_1 else "utf-8" if flags & _UTF_8 else None
+            count = self.integer()
+            return None if count == -1 else self.decode(self.raw_string(count), marked)
         if code in _CONSTANTS:
             return RObject()
         if code == _REFERENCE:
@@ -375,9 +382,7 @@ class _Reader:
             values = self.numbers(_NUMBERS[Kind(code)], self.length())
         elif code == Kind.COMPLEX:
             values = self.numbers("f8", 2 * self.length()).view(complex)
-        elif code == Kind.TEXT:
-            values = [self.string(self.integer()) for _ in range(self.length())]
-        elif code == Kind.LIST:
+        elif code in (Kind.TEXT, Kind.LIST):
             values = [self.item() for _ in range(self.length())]
         elif code == Kind.RAW:
             count = self.length()
@@ -392,20 +397,16 @@ class _Reader:
         """Walk over an object that is not data. Later ones may refer to it by its number."""
         if code in {_ENVIRONMENT, _POINTER, _WEAK_REFERENCE, *_PACKAGES}:
             self.references.append(RObject())
-        if code in {_ENVIRONMENT, *_PACKAGES}:
+        if code in {_ENVIRONMENT, _BYTECODE, *_PACKAGES}:
             self.integer()
-        if code in {_EXPRESSION, *_PACKAGES}:
-            parts = self.length()
-        else:
-            parts = {_ENVIRONMENT: 4, _POINTER: 2}.get(code, 0)
-        for _ in range(parts):
-            self.item()
         if code in _BUILT_IN:
             self.raw_string(self.integer())
         elif code == _BYTECODE:
-            self.integer()
             self.skip_compiled(code)
-        elif code not in {_ENVIRONMENT, _POINTER, _WEAK_REFERENCE, _EXPRESSION, _S4, *_PACKAGES}:
+        elif code in {_EXPRESSION, *_PACKAGES, *_PART_COUNTS}:
+            for _ in range(_PART_COUNTS[code] if code in _PART_COUNTS else self.length()):
+                self.item()
+        else:
             raise ValueError(f"R has no type {code}")
 
     def skip_compiled(self, code: int) -> None:
@@ -427,9 +428,8 @@ def _expand(form: str, state: RObject) -> RObject:
     if form in ("compact_intseq", "compact_realseq"):
         count, start, step = state.values
         values = start + step * np.arange(count)
-        if form == "compact_intseq":
-            return RObject(Kind.INTEGER, values.astype("i4"))
-        return RObject(Kind.DOUBLE, values)
+        kind = Kind.INTEGER if form == "compact_intseq" else Kind.DOUBLE
+        return RObject(kind, values.astype(_NUMBERS[kind]))
     if form == "deferred_string":
         return RObject(Kind.TEXT, _as_character(state.values[0]))
     return state.values[0] if form.startswith("wrap_") else RObject()

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ import pyarrow
 
 from ivtools.errors import warn
 from ivtools.files import cells
-from ivtools.files.cells import warn_of_doubtful_labels
 from ivtools.files.formats import parsing
 from ivtools.files.options import Decoder, Options, exceeds_floats, tidy, without
 from ivtools.inputs.columns import as_pandas
@@ -25,14 +23,6 @@ READSTAT = {
     "SAS transport": "read_xport",
 }
 Labels = dict[Any, str]
-
-
-@dataclass
-class Variable:
-    name: str
-    values: pd.Series | None  # None for what cannot be held as one value to a row
-    labels: Labels = field(default_factory=dict)
-    within: str | None = None  # the matrix column that this is part of
 
 
 def read_stata(path: Path, options: Options) -> pd.DataFrame:
@@ -49,7 +39,7 @@ def read_stata(path: Path, options: Options) -> pd.DataFrame:
         is_unicode = re.search(rb"<release>1(1[89]|[2-9])", start.read(64))
     if not is_unicode:
         frame, labels = _in_code_page(frame, labels, options)
-    return settle(_variables(frame, labels), options)
+    return settle(frame.items(), labels, options)
 
 
 def _in_code_page(
@@ -63,7 +53,7 @@ def _in_code_page(
 
     names, recoded = {name: recode(name) for name in frame}, {}
     for name in frame:
-        if options.columns is None or tidy(names[name]) in options.columns:
+        if options.wants(tidy(names[name])):
             recoded[names[name]] = {code: recode(x) for code, x in labels.get(name, {}).items()}
             if frame[name].dtype.kind == "O":
                 frame[name] = frame[name].map({x: recode(x) for x in frame[name].unique()})
@@ -75,8 +65,7 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
     from pyarrow.parquet import ParquetFile
 
     with parsing("Parquet"), ParquetFile(path) as file:
-        wanted = _wanted(file.schema_arrow.names, options)
-        table = file.read(wanted, use_pandas_metadata=True)
+        table = file.read(_wanted(file.schema_arrow.names, options), use_pandas_metadata=True)
     return _from_arrow(table, options)
 
 
@@ -115,7 +104,7 @@ def read_with_readstat(path: Path, options: Options, kind: str) -> pd.DataFrame:
             "The file's text is not in the encoding that was assumed. Name the right one, such "
             "as encoding='cp1252'."
         )
-    return settle(_variables(frame, about.variable_value_labels), options)
+    return settle(frame.items(), about.variable_value_labels, options)
 
 
 def _wanted(names: list[str], options: Options) -> list[str] | None:
@@ -135,19 +124,17 @@ def _from_arrow(table: pyarrow.Table, options: Options) -> pd.DataFrame:
         name = noted["name"]
         if noted["pandas_type"] == "categorical" and list(frame).count(name) == 1:
             frame[name] = pd.Categorical(frame[name], ordered=noted["metadata"]["ordered"])
-    return settle(_variables(frame, {}), options)
+    return settle(frame.items(), {}, options)
 
 
-def _variables(frame: pd.DataFrame, labels: dict[str, Labels]) -> list[Variable]:
-    return [Variable(tidy(name), values, labels.get(name, {})) for name, values in frame.items()]
-
-
-def settle(variables: list[Variable], options: Options) -> pd.DataFrame:
+def settle(
+    columns: Iterable[tuple[Any, pd.Series | None]], labels: dict[str, Labels], options: Options
+) -> pd.DataFrame:
     """Keep the recorded types, and warn where they would make dummies of a quantity."""
-    options = _naming_parts(variables, options)
+    variables = [(tidy(name), values, labels.get(name, {})) for name, values in columns]
     result, doubtful = {}, []
-    for place in options.select([variable.name for variable in variables]):
-        name, values = variables[place].name, variables[place].values
+    for place in options.select([name for name, *_ in variables]):
+        name, values, own_labels = variables[place]
         if values is None:
             problem = f"Column {name!r} does not hold one plain value for each row"
             if options.columns is not None:
@@ -155,7 +142,7 @@ def settle(variables: list[Variable], options: Options) -> pd.DataFrame:
             warn(f"{problem}, and was left out.")
             continue
         values = values.rename(name).set_axis(pd.RangeIndex(1, len(values) + 1))
-        result[name], in_doubt = _typed(values, variables[place].labels, options)
+        result[name], in_doubt = _typed(values, own_labels, options)
         if in_doubt and name not in options.categorical:
             doubtful.append(name)
     if doubtful:
@@ -176,21 +163,6 @@ def distinct_names(names: list[str], codes: Iterable[Any]) -> list[str]:
 
 def _spell(code: Any) -> str:
     return str(code).removesuffix(".0")
-
-
-def _naming_parts(variables: list[Variable], options: Options) -> Options:
-    """The options, with the name of a matrix column standing for its parts."""
-    if options.columns is None:
-        return options
-    columns = []
-    for name in options.columns:
-        parts = [variable.name for variable in variables if variable.within == name]
-        if options.for_formula and name in options.optional:  # such as the m of m.low
-            parts = []
-        if options.for_formula and parts:
-            raise ValueError(f"{name!r} holds several columns. Name each: {' + '.join(parts)}")
-        columns += parts or [name]
-    return replace(options, columns=columns)
 
 
 def _typed(values: pd.Series, labels: Labels, options: Options) -> tuple[pd.Series, bool]:
@@ -225,7 +197,7 @@ def _from_text(values: pd.Series, options: Options) -> tuple[pd.Series, bool]:
     in_doubt = bool(column.is_numeric and column.present.any())
     if in_doubt or column.name in options.categorical:
         return column.labels().astype("category"), in_doubt
-    warn_of_doubtful_labels(column, [])
+    cells.warn_of_doubtful_labels(column, [])
     return column.labels(), False
 
 
@@ -241,7 +213,7 @@ def _from_factor(values: pd.Series, options: Options) -> tuple[pd.Series, bool]:
         return values, True
     column = _column(values, options)
     column.text = column.as_written  # a factor's levels are not tidied, so padding splits them
-    warn_of_doubtful_labels(column, [])
+    cells.warn_of_doubtful_labels(column, [])
     return values, False
 
 

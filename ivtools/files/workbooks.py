@@ -6,6 +6,7 @@ import struct
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 
 import pandas as pd
@@ -28,14 +29,8 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     names = list(sheets)
     if options.sheet is None:  # a sheet of notes is no rival to one of numbers
-        starts = {
-            name: sheets[name].to_python(nrows=grid.SAMPLE) for name in names if sheets[name].height
-        }
-        names = [
-            name
-            for name, rows in starts.items()
-            if sum(any(cells.is_number(str(value)) for value in row) for row in rows) > 1
-        ] or list(starts)
+        filled = [name for name in names if sheets[name].height]
+        names = [name for name in filled if _has_numbers(sheets[name])] or filled
     sheet = sheets[options.choose_sheet("sheet", names)]
     values = sheet.to_python(skip_empty_area=False)
     if (merged := sheet.merged_cell_ranges) is None:  # calamine knows those of .xlsx and .xls
@@ -55,10 +50,13 @@ def read(path: Path, options: Options) -> pd.DataFrame:
         # A fourth decimal keeps a true 1.234 from ever being taken for 1234.
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value)).replace(".", options.decimal or ".")
 
-    columns = [
-        pyarrow.array(map(spell, each), "large_string") for each in zip(*values, strict=True)
-    ]
+    columns = [pyarrow.array(map(spell, x), "large_string") for x in zip(*values, strict=True)]
     return grid.to_frame(grid.Rows.of(columns, {}), options, point_is_usual=False)
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.to_python(nrows=grid.SAMPLE)
+    return sum(any(cells.is_number(str(value)) for value in row) for row in rows) > 1
 
 
 def _merged_in_ods(archive: zipfile.ZipFile, sheet: str) -> Iterator[Range]:
