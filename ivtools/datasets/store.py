@@ -10,15 +10,17 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pandas as pd
+import platformdirs
 import requests
 
 HOST = "https://raw.githubusercontent.com"
 PATIENCE = 6.0  # seconds of silence from the server before a download is given up
 PAUSES = (0.2, 0.6, 1.8)  # seconds before each further attempt
+_BUSY = {408, 429, *range(500, 600)}
 
 
 class DataUnavailable(OSError):
@@ -36,8 +38,7 @@ class DataUnavailable(OSError):
     """
 
 
-@dataclass(frozen=True)
-class Source:
+class Source(NamedTuple):
     """A public file, pinned to a commit: `path` is owner/repository/commit/folder/name."""
 
     path: str
@@ -66,8 +67,6 @@ def cache_folder() -> Path:
     >>> from ivtools import datasets
     >>> downloaded = list(datasets.cache_folder().glob("*.rda"))
     """
-    import platformdirs
-
     chosen = os.environ.get("IVTOOLS_CACHE")
     return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("ivtools")
 
@@ -151,30 +150,21 @@ def _download(source: Source) -> bytes:
     return content
 
 
-def _with_retries(source: Source) -> bytes:
+def _with_retries(source: Source, pauses: tuple[float, ...] = PAUSES) -> bytes:
     """Try again after a fault that may pass: a busy server, a broken line, a cut-off file."""
-    for pause in PAUSES:
-        try:
-            return _checked_request(source)
-        except (TimeoutError, requests.Timeout):
-            raise  # Silence usually means no network, and it has cost PATIENCE already.
-        except requests.HTTPError as error:
-            assert error.response is not None
-            status, headers = error.response.status_code, error.response.headers
-            if status < 500 and status not in (408, 429):
-                raise
-            asked = headers.get("Retry-After", "")
-            time.sleep(min(int(asked), PATIENCE) if asked.isdecimal() else pause)
-        except OSError:
-            time.sleep(pause)
-    return _checked_request(source)
-
-
-def _checked_request(source: Source) -> bytes:
-    content = _request(source.url)
-    if _digest(content) != source.sha256:
-        raise OSError("the file that arrived has the wrong SHA-256")
-    return content
+    try:
+        if _digest(content := _request(source.url)) != source.sha256:
+            raise OSError("the file that arrived has the wrong SHA-256")
+        return content
+    except OSError as error:
+        response = getattr(error, "response", None)
+        is_refusal = response is not None and response.status_code not in _BUSY
+        # Silence usually means no network, and it has cost PATIENCE already.
+        if is_refusal or isinstance(error, TimeoutError | requests.Timeout) or not pauses:
+            raise
+        asked = getattr(response, "headers", {}).get("Retry-After", "")
+    time.sleep(min(int(asked), PATIENCE) if asked.isdecimal() else pauses[0])
+    return _with_retries(source, pauses[1:])
 
 
 def _request(url: str) -> bytes:
