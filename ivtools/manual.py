@@ -49,18 +49,13 @@ def describe(method: str) -> None:
     row = (ESTIMATORS | TESTS)[method]
     lines = [textwrap.fill(call, WIDTH, subsequent_indent="    ") for call in calls(method)]
     notes = [textwrap.fill(note, WIDTH) for note in (f"Handles {abilities(row)}.", NOTATION)]
-    blocks = [
-        "\n".join(lines),
-        inspect.getdoc(row.build) or "",
-        "Notes\n-----\n" + "\n".join(notes),
-    ]
+    blocks = map("\n".join, (lines, [inspect.getdoc(row.build) or ""], ["Notes\n-----", *notes]))
     print(encodable("\n\n".join(blocks), output_encoding()))
 
 
 def calls(name: str) -> list[str]:
     """The ways to call a method, with every option at its default."""
-    row = (ESTIMATORS | TESTS)[name]
-    options = "".join(f", {_with_default(each)}" for each in _options(row))
+    options = "".join(f", {each}" for each in _options((ESTIMATORS | TESTS)[name], {}))
     if name in ESTIMATORS:
         return [f'model.fit("{name}"{options})']
     return [
@@ -88,25 +83,17 @@ def lists_methods(table: dict[str, Method]) -> Callable[[F], F]:
 
 def _entry(name: str, method: Method) -> Iterator[str]:
     doc = inspect.getdoc(method.build) or ""
-    described = described_options(doc)
-    options = [_with_choices(each, described.get(each.name, "")) for each in _options(method)]
+    options = ", ".join(_options(method, described_options(doc)))
     yield f'"{name}"'
-    for text in (doc.partition("\n")[0], f"Options: {', '.join(options) or 'none'}."):
+    for text in (doc.partition("\n")[0], f"Options: {options or 'none'}."):
         yield textwrap.fill(text, WIDTH, initial_indent="    ", subsequent_indent="    ")
 
 
-def _options(method: Method) -> list[inspect.Parameter]:
-    parameters = inspect.signature(method.build).parameters.values()
-    return [each for each in parameters if each.kind in (each.KEYWORD_ONLY, each.VAR_KEYWORD)]
-
-
-def _with_default(option: inspect.Parameter) -> str:
-    if option.kind is option.VAR_KEYWORD:
-        return f"**{option.name}"
-    return f"{option.name}={option.default!r}".replace("'", '"')
-
-
-def _with_choices(option: inspect.Parameter, description: str) -> str:
-    if choices := re.match(r"\w+ : (\{.*\})", description):
-        return f"{option.name}={choices[1]}"
-    return _with_default(option)
+def _options(method: Method, described: dict[str, str]) -> Iterator[str]:
+    """Each option with its choices, if it is `described` with some, or else with its default."""
+    for name, option in inspect.signature(method.build).parameters.items():
+        if option.kind is option.VAR_KEYWORD:
+            yield f"**{name}"
+        elif option.kind is option.KEYWORD_ONLY:
+            choices = re.match(r"\w+ : (\{.*\})", described.get(name, ""))
+            yield f"{name}=" + (choices[1] if choices else repr(option.default).replace("'", '"'))

@@ -62,15 +62,11 @@ def extras(args: argparse.Namespace, model: "Model", report: Report) -> Extras |
     results: list[Any] = [fit, *stages, *found, report.diagnostics]
     results += [report.overidentification] if report.overidentification else []
     shown = table({"(1)": results}, controls=controls, statistics=args.statistic or None)
+    estimates, errors = (fit.control_params, fit.control_std_errors) if controls else ({}, {})
     figures = {
         "stages": [_stage(stage) for stage in stages],
         "controls": [
-            {
-                "control": w,
-                "estimate": fit.control_params[w],
-                "std_error": fit.control_std_errors[w],
-            }
-            for w in controls
+            {"control": w, "estimate": estimates[w], "std_error": errors[w]} for w in controls
         ],
         "further_sets": [
             {"method": each.method, "regressor": each.name, "intervals": each.intervals}
@@ -83,6 +79,5 @@ def extras(args: argparse.Namespace, model: "Model", report: Report) -> Extras |
 def _stage(stage: Stage) -> dict[str, Any]:
     names = ("method", "outcome", "se_type", "f", "conditional_f", "partial_r2")
     rows = stage.tidy()[["estimate", "std_error"]].rename_axis("instrument").reset_index()
-    return {name: getattr(stage, name) for name in names} | {
-        "coefficients": rows.to_dict("records")
-    }
+    figures = {name: getattr(stage, name) for name in names}
+    return figures | {"coefficients": rows.to_dict("records")}

@@ -124,9 +124,7 @@ def compare_cells(cells: pd.DataFrame, *, source: str, applies: bool = True) -> 
     <IPython.core.display.Markdown object>
     <IPython.core.display.Markdown object>
     """
-    rows = {
-        f"{label(row.method)}: {row.measure.replace('_', ' ')}": row for row in cells.itertuples()
-    }
+    rows = {f"{label(x.method)}: {x.measure.replace('_', ' ')}": x for x in cells.itertuples()}
     if applies and len(rows) < len(cells):
         raise ValueError("These cells come from several designs: select one.")
     pairs = {name: (row.ours, row.published) for name, row in rows.items()}

@@ -4,7 +4,7 @@ import ast
 import json
 import posixpath
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,7 @@ THEORY = ("18", "01", "02", "03", "04", "05", "06", "07", "19")
 _CODE_OR_LINK = re.compile(
     r"`[^`\n]*`|\[([^\[\]]*)\]\((\.\./[\w./-]*|[\w/-]+\.(?:ipynb|md|png))(#[^)\s]*)?\)"
 )
-_COPIED = (
-    "docs/*.md",
-    "docs/*.png",
-    "docs/figures/*.png",
-    "data/*.md",
-    "data/*/*.csv",
-    "data/*/*.json",
-)
+_COPIED = "docs/*.md docs/*.png docs/figures/*.png data/*.md data/*/*.csv data/*/*.json"
 # What JupyterLab leaves behind: checkpoints, new files and duplicates.
 _LEFT_BEHIND = re.compile(r"^(\.|[Uu]ntitled)|-(checkpoint|Copy\d+)$")
 
@@ -148,7 +141,8 @@ def write(folder: str | Path, *, handouts: bool = False, overwrite: bool = False
 
 def _files(handouts: bool) -> dict[str, bytes]:
     """The content of each file of the copy, by its path there."""
-    paths = lessons(HOME / "notebooks") + [p for each in _COPIED for p in _found(HOME, each)]
+    paths = lessons(HOME / "notebooks")
+    paths += [path for pattern in _COPIED.split() for path in _found(HOME, pattern)]
     originals = [path.relative_to(HOME).as_posix() for path in paths]
     places = {name: name.removeprefix("notebooks/") for name in originals}
     files, contents = {}, []
@@ -161,14 +155,12 @@ def _files(handouts: bool) -> dict[str, bytes]:
                 title = "".join(notebook["cells"][0]["source"]).split("\n")[0].lstrip("# ")
                 contents.append(f"- [{title}]({place})\n")
                 if handouts:
-                    notebook["cells"] = _without_solutions(notebook["cells"])
+                    notebook["cells"] = list(_without_solutions(notebook["cells"]))
                 text = json.dumps(notebook, indent=1, sort_keys=True, ensure_ascii=False) + "\n"
             content = text.encode()
         files[place] = content
-    opening = (
-        "# The ivtools course\n\nRun `jupyter lab` in this folder, and read in this order:\n\n"
-    )
-    return files | {"README.md": (opening + "".join(contents)).encode()}
+    opening = "# The ivtools course\n\nRun `jupyter lab` in this folder, and read in this order:\n"
+    return files | {"README.md": f"{opening}\n{''.join(contents)}".encode()}
 
 
 def _relinked(text: str, name: str, places: dict[str, str]) -> str:
@@ -187,17 +179,11 @@ def _relinked(text: str, name: str, places: dict[str, str]) -> str:
     return _CODE_OR_LINK.sub(moved, text)
 
 
-def _without_solutions(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _without_solutions(cells: list[Cell]) -> Iterator[Cell]:
     """The cells, with one empty cell for each run of those tagged `solution`."""
-    empty: dict[str, Any] = {
-        "cell_type": "code",
-        "execution_count": None,
-        "metadata": {},
-        "outputs": [],
-    }
-    kept: list[dict[str, Any]] = []
+    empty: Cell = {"cell_type": "code", "execution_count": None, "metadata": {}, "outputs": []}
     for is_solution, run in groupby(cells, lambda cell: tagged(cell, "solution")):
-        group = list(run)
-        answer = empty | {"id": group[0]["id"], "source": ["# Your answer"]}
-        kept += [answer] if is_solution else group
-    return kept
+        if is_solution:
+            yield {**empty, "id": next(run)["id"], "source": ["# Your answer"]}
+        else:
+            yield from run

@@ -46,13 +46,9 @@ def real(low: float = -math.inf, high: float = math.inf) -> Rule:
     >>> course.real(0, 1).wanted
     'a number from 0 up to 1'
     """
-    wanted = "a number"
-    if low > -math.inf:
-        wanted += f" from {low:g}"
-    if high < math.inf:
-        wanted += f" up to {high:g}"
+    ends = [f"{word} {x:g}" for word, x in (("from", low), ("up to", high)) if math.isfinite(x)]
     return Rule(
-        wanted,
+        " ".join(["a number", *ends]),
         lambda value: type(value) in (int, float) and math.isfinite(value) and low <= value <= high,
     )
 
@@ -188,9 +184,12 @@ def start(namespace: dict[str, Any], /, **rules: Any) -> None:
     >>> parameters
     {'n': 800, 'rho': 0.5}
     """
-    for name in _injected(namespace):
-        if name not in rules:
-            raise ValueError(f"This notebook has no parameter {name!r}. {suggest(name, rules)}")
+    # The kernel's history holds the cell that papermill added.
+    cells = [cell for cell in namespace.get("In", []) if cell.startswith("# Parameters\n")]
+    for node in ast.walk(ast.parse("\n".join(cells))):
+        match node:
+            case ast.Name(name, ast.Store()) if name not in rules:
+                raise ValueError(f"This notebook has no parameter {name!r}. {suggest(name, rules)}")
     for name, short in rules.items():
         rule, given = _rule(short), namespace[name]
         readings = [given, _read(given)]
@@ -217,13 +216,6 @@ def _rule(short: Any) -> Rule:
     if short not in by_type:
         raise TypeError(f"{short!r} is not a rule: see help(course.start).")
     return by_type[short]
-
-
-def _injected(namespace: dict[str, Any]) -> list[str]:
-    """The names set by papermill's cell, which the kernel's history holds."""
-    cells = [cell for cell in namespace.get("In", []) if cell.startswith("# Parameters\n")]
-    nodes = [node for cell in cells for node in ast.walk(ast.parse(cell))]
-    return [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
 
 
 def _read(value: Any) -> Any:

@@ -185,7 +185,8 @@ def _control(values: tuple[float, ...] | list[Any], start: Any) -> Any:
     # Redrawing may mean a simulation, so wait until the slider is let go.
     shared = {"value": start, "continuous_update": False, "style": {"description_width": "initial"}}
     if isinstance(values, list):
-        options = values if start in values else sorted([*values, start], key=_numbers_in_order)
+        widened = sorted([*values, start], key=lambda x: x if isinstance(x, int | float) else 0)
+        options = values if start in values else widened
         return ipywidgets.SelectionSlider(options=options, **shared)
     low, high, *step = values
     ends = {"min": min(low, start), "max": max(high, start)}
@@ -194,7 +195,3 @@ def _control(values: tuple[float, ...] | list[Any], start: Any) -> Any:
     size = step[0] if step else (high - low) / 100
     decimals = max(1 - math.floor(math.log10(size)), 0)
     return ipywidgets.FloatSlider(step=size, readout_format=f".{decimals}f", **ends, **shared)
-
-
-def _numbers_in_order(value: Any) -> float:
-    return value if isinstance(value, int | float) else 0

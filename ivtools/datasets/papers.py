@@ -1,9 +1,11 @@
 """The papers' data sets: where each is published, and how its files become a data frame."""
 
 import bz2
+import inspect
 import io
 import pickletools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,8 @@ import pandas as pd
 from ivtools.datasets.store import Source, load
 from ivtools.errors import check_choice
 from ivtools.files.r_data import RObject, as_frame, unserialize
+
+F = TypeVar("F", bound=Callable)
 
 _MANY_IV = "kolesarm/ManyIV/0b82852cd2cbd6f48b0223be01443ef5443566b2/data"
 _JIVE = "kylebutts/jive/393e4b8e376d2a905db73df48ab457c525beff01/data"
@@ -66,6 +70,15 @@ _INSTRUMENTS = {
 _SALES_ARRAYS = {1: 5, 2: 2, 3: 9, 4: 16, 5: 23, 6: 30}
 
 
+def _downloads(function: F) -> F:
+    """Add to a data set's docstring what holds for all of them."""
+    raises = "DataUnavailable\n    If the data is not on this computer and cannot be downloaded."
+    doc = inspect.getdoc(function) or ""  # `python -OO` strips docstrings
+    function.__doc__ = doc.replace("References\n", f"Raises\n------\n{raises}\n\nReferences\n")
+    return function
+
+
+@_downloads
 def angrist_krueger() -> pd.DataFrame:
     """329,509 men born in 1930-39, from the 1980 US census.
 
@@ -75,11 +88,6 @@ def angrist_krueger() -> pd.DataFrame:
         `lwage` is the outcome, `education` the treatment and `qob` (quarter of birth) the
         instrument. The others are `yob`, `sob` (year and state of birth), `division`, `black`,
         `married`, `smsa` and `age`.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------
@@ -94,6 +102,7 @@ def angrist_krueger() -> pd.DataFrame:
     return load("angrist_krueger", _parse, CENSUS)
 
 
+@_downloads
 def patent_examiners() -> pd.DataFrame:
     """34,435 first patent applications, and the examiners who decided them.
 
@@ -102,11 +111,6 @@ def patent_examiners() -> pd.DataFrame:
     DataFrame
         `dallowed` is the treatment, `examiner` the instrument, `ind_year` (art unit by year) the
         fixed effect and `ln_total_patents_appl` an outcome.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------
@@ -121,6 +125,7 @@ def patent_examiners() -> pd.DataFrame:
     return load("patent_examiners", _parse, EXAMINERS)
 
 
+@_downloads
 def bail_judges() -> pd.DataFrame:
     """331,971 bail hearings in Philadelphia, before eight judges.
 
@@ -129,11 +134,6 @@ def bail_judges() -> pd.DataFrame:
     DataFrame
         `guilt` is the outcome, `jail3` the treatment and `bailDate` the fixed effect. The
         instrument `judge_pre` is stored as a number: write `C(judge_pre)` in a formula.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------
@@ -156,6 +156,7 @@ class ChinaShock(NamedTuple):
     sic: pd.Series
 
 
+@_downloads
 def china_shock() -> ChinaShock:
     """Imports from China and employment in 722 US commuting zones, in the 1990s and the 2000s.
 
@@ -169,11 +170,6 @@ def china_shock() -> ChinaShock:
         The same rows' shares of employment in 770 sectors by decade, such as `sic2011_1990`.
     sic : Series
         The four-digit industry of each column of `shares`. `sic // 10` clusters the sectors.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------
@@ -216,6 +212,7 @@ def _parse_zones(content: bytes) -> pd.DataFrame:
     return zones.join(pd.DataFrame(shares, columns=names))
 
 
+@_downloads
 def gilchrist_sands() -> pd.DataFrame:
     """Ticket sales and weather on 1,671 opening-weekend days, 2002-2012, net of the calendar.
 
@@ -230,11 +227,6 @@ def gilchrist_sands() -> pd.DataFrame:
         48) are shares of cinemas with each weather on the opening Saturday (`_sat`) and Sunday
         (`_sun`), so rows with the same `opening_saturday` are a cluster.
 
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
-
     References
     ----------
     Gilchrist and Sands (2016).
@@ -248,6 +240,7 @@ def gilchrist_sands() -> pd.DataFrame:
     return load("gilchrist_sands", _parse_movies, OPENING_DAYS, WEATHER, SALES)
 
 
+@_downloads
 def gilchrist_sands_first_stage() -> pd.DataFrame:
     """The authors' own first stage, which gives their published F statistics.
 
@@ -256,11 +249,6 @@ def gilchrist_sands_first_stage() -> pd.DataFrame:
     DataFrame
         The rows and column names of `gilchrist_sands`, without weeks 2 to 6. `sales_1` and the
         instruments are net of the authors' calendar: do not mix the columns of the two frames.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------
@@ -275,6 +263,7 @@ def gilchrist_sands_first_stage() -> pd.DataFrame:
     return load("movie_first_stage", _parse_first_stage, FIRST_STAGE, OPENING_DAYS, WEATHER)
 
 
+@_downloads
 def gilchrist_sands_instruments(count: int = 48) -> pd.DataFrame:
     """One of three sets of weather instruments, for the rows of `gilchrist_sands`.
 
@@ -291,11 +280,6 @@ def gilchrist_sands_instruments(count: int = 48) -> pd.DataFrame:
     -------
     DataFrame
         A column for each instrument.
-
-    Raises
-    ------
-    DataUnavailable
-        If the data is not on this computer and cannot be downloaded.
 
     References
     ----------

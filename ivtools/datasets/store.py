@@ -80,14 +80,10 @@ def load(name: str, parse: Callable[..., pd.DataFrame], *sources: Source) -> pd.
     own_copies = [_own_copy(source) for source in sources]
     recipe = repr(sources).encode() + Path(inspect.getfile(parse)).read_bytes()
     folder, stem = cache_folder(), f"{name}-{_digest(recipe)[:12]}"
-
-    def file_for(content: bytes) -> Path:
-        return folder / f"{stem}-{_digest(content)[:16]}.parquet"
-
     with contextlib.suppress(OSError):
         for path in folder.glob(f"{stem}-*.parquet"):
             content = path.read_bytes()
-            if path == file_for(content):
+            if path.stem.endswith(_digest(content)[:16]):
                 return pd.read_parquet(io.BytesIO(content))
 
     raw = [copy or _download(source) for copy, source in zip(own_copies, sources, strict=True)]
@@ -95,7 +91,7 @@ def load(name: str, parse: Callable[..., pd.DataFrame], *sources: Source) -> pd.
     with contextlib.suppress(OSError):
         for outdated in folder.glob(f"{name}-*.parquet"):
             outdated.unlink()
-    _keep(file_for(content), content)
+    _keep(folder / f"{stem}-{_digest(content)[:16]}.parquet", content)
     # Through Parquet even now, so that the first call gives the same dtypes as later ones.
     return pd.read_parquet(io.BytesIO(content))
 
