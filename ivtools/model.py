@@ -19,7 +19,7 @@ from ivtools.inference import leniency
 from ivtools.inference.overidentification import overidentification
 from ivtools.inference.procedure import result_at
 from ivtools.inference.strength import diagnose
-from ivtools.inputs.columns import from_polars
+from ivtools.inputs.columns import as_pandas
 from ivtools.inputs.covariates import named_variable
 from ivtools.inputs.sample import Sample, build_sample
 from ivtools.manual import lists_methods
@@ -167,7 +167,7 @@ class Model:
         """
         from ivtools.inputs.formula import sample_from_formula  # formulaic is slow to import
 
-        data = from_polars(data)
+        data = as_pandas(data)
         rest = {"lags": lags, "shares": shares, "sector_cluster": sector_cluster}
         sample = sample_from_formula(formula, data, weights, cluster, time, **rest)
         regression = Regression(sample)

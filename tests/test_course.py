@@ -13,8 +13,7 @@ from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_outp
 
 from ivtools import course
 from ivtools.cli import main
-from ivtools.course.lessons import is_prose, lessons, tagged, without_prose
-from ivtools.course.material import HOME
+from ivtools.course.lessons import HOME, is_prose, lessons, tagged, without_prose
 from tools import pages, website
 
 PATHS = lessons(HOME / "notebooks")

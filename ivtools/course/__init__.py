@@ -8,11 +8,18 @@ text : Rule
     The rule for a parameter that is text. `start` also takes `str` for it.
 """
 
-from ivtools.course.checks import agree, compare, compare_cells, size_verdict
-from ivtools.course.lessons import write
-from ivtools.course.material import data_file, figure, published, replicated
+from ivtools.course.lessons import data_file, figure, published, replicated, write
 from ivtools.course.parameters import flag, list_of, one_of, optional, real, start, text, whole
-from ivtools.course.showing import line, say, show, slider
+from ivtools.course.showing import (
+    agree,
+    compare,
+    compare_cells,
+    line,
+    say,
+    show,
+    size_verdict,
+    slider,
+)
 from ivtools.results.style import color, label
 
 __all__ = [

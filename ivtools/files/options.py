@@ -107,7 +107,7 @@ class Options:
         return without(values, codes.astype("float32") if values.dtype == "float32" else codes)
 
     def wants(self, *names: str | None) -> bool:
-        return self.columns is None or any(name in self.columns for name in names)
+        return self.columns is None or not set(names).isdisjoint(self.columns)
 
     def select(self, names: Sequence[str]) -> list[int]:
         """The positions of the wanted columns among a file's tidy `names`."""

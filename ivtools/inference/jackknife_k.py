@@ -21,7 +21,7 @@ from ivtools.errors import check_choice, check_whole
 from ivtools.inference.hat_matrices import GivenHat, named_hat
 from ivtools.inference.procedure import Decision, chi_squared, roots
 from ivtools.inference.regularised import ScannedTest, latest
-from ivtools.inputs.columns import as_columns, from_polars
+from ivtools.inputs.columns import as_columns, as_pandas
 
 Rho = Literal["lasso", "post_lasso", "constant"]
 
@@ -264,7 +264,7 @@ def _given_basis(regression: Regression, basis: Any) -> Basis:
     sample = regression.sample
     if index is not None and len(index) == len(sample.labels) and not index.equals(sample.labels):
         raise ValueError("The index of basis differs from the model's. Align it, or pass an array.")
-    parts = as_columns(from_polars(basis), "basis").parts
+    parts = as_columns(as_pandas(basis), "basis").parts
     if not parts:
         raise ValueError('basis has no columns. For a constant alone pass rho="constant".')
     parts = [_finite("basis", _used_rows(regression, "basis", part)) for part in parts]

@@ -113,9 +113,6 @@ def as_pandas(data: Any, date_as_object: bool = False) -> Any:
     return data
 
 
-from_polars = as_pandas
-
-
 def _from_arrow(column: Any, date_as_object: bool) -> pd.Series:
     kind = column.type
     if pyarrow.types.is_dictionary(kind):

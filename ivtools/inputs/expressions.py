@@ -15,8 +15,15 @@ import numpy as np
 import pandas as pd
 
 from ivtools.errors import suggest
-from ivtools.inputs.functions import CONSTANTS, FUNCTIONS, MODULES
-from ivtools.inputs.operations import ASKS_FOR_GAPS, Operations, as_float, tidy
+from ivtools.inputs.operations import (
+    ASKS_FOR_GAPS,
+    CONSTANTS,
+    FUNCTIONS,
+    MODULES,
+    Operations,
+    as_float,
+    tidy,
+)
 from ivtools.inputs.syntax import Token, Tokens, spell, split, tokenize, with_neighbours
 
 STATA_PREFIX = re.compile(r"(c|i|ibn|ib(?P<base>\d+))\.(?P<name>.+)")
