@@ -191,3 +191,13 @@ def test_robust_ar_can_restore_the_variance_that_controls_take():
     scores = (net @ Z[:, 0]) * (net @ (y - BETA0 * x))
     found = sample.model().test("ar", BETA0, robust=True, many_controls=True)
     assert found.statistic == pytest.approx(scores.sum() ** 2 / np.sum(scores**2 / np.diag(net)))
+
+
+@quiet
+def test_data_drawn_from_the_first_seed_are_not_taken_for_the_library_s_own_probes():
+    cluster, (y, x) = np.arange(300) // 3, np.random.default_rng(1).normal(size=(2, 300))
+    z = np.random.default_rng(0).standard_normal(100)[cluster]
+    assert Model(y, x + z, z, cluster=cluster).test("ar", 0).details["df"] == 1
+    z = np.random.default_rng(0).standard_normal((300, 3))
+    model = Model(y, x + z[:, 0], np.c_[z, np.arange(300) < 3, np.eye(300, 1) + np.eye(300, 1, -9)])
+    assert model.fit("fejiv").n > 290

@@ -19,7 +19,7 @@ from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.pairs import FITTED, WithinClusterPairs
 from ivtools.algebra.progress import each, progress
-from ivtools.algebra.rows import UniqueRows, combine_codes
+from ivtools.algebra.rows import UniqueRows, combine_codes, probe_generator
 from ivtools.algebra.solver import Equation
 
 
@@ -60,7 +60,7 @@ def probed(
     """
 
     def draw(number: int) -> Array:
-        random = np.random.default_rng([len(known.errors), number])
+        random = probe_generator(len(known.errors), number)
         return probe(random.integers(2, size=n, dtype=np.int8) * 2.0 - 1)
 
     draws: list[Array] = []

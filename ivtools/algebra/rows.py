@@ -9,6 +9,11 @@ from scipy import sparse
 from ivtools._types import Array, Codes, Matrix
 
 
+def probe_generator(*stream: int) -> np.random.Generator:
+    """Fixed random numbers for probing a design, which no user's simulated data will share."""
+    return np.random.default_rng([0x9E3779B9, *stream])
+
+
 def indicator(codes: Codes, values: Array | None = None) -> Matrix:
     """The sparse matrix with `values[i]`, or one, in column `codes[i]` of row i."""
     n = len(codes)
@@ -42,7 +47,7 @@ class UniqueRows:
         if n < 1000 or any(pd.Index(matrix[:50_000, 0]).is_unique for matrix in dense):
             return cls(n)
         # Two random projections, with every column at the same scale, tell rows apart.
-        random = np.random.default_rng(0)
+        random = probe_generator()
         key = np.zeros((n, 2))
         for matrix in matrices:
             norms = column_norms(matrix)

@@ -21,7 +21,7 @@ from ivtools.algebra.factored import Factored, LowRank, scale_rows
 from ivtools.algebra.operators import Projection
 from ivtools.algebra.pairs import FITTED, WithinClusterPairs
 from ivtools.algebra.progress import each, progress
-from ivtools.algebra.rows import combine_codes, indicator
+from ivtools.algebra.rows import combine_codes, indicator, probe_generator
 
 Map = Callable[[Array], Array]  # acts on each row of an array
 CHECKED_PAIRS = 12
@@ -130,7 +130,7 @@ class Equation(ABC):
         chance = self._live * (self._suspects + self._suspects.mean() + 1e-300)
         chance *= heavy[pairs.first] + heavy[pairs.second]
         chance /= chance.sum()
-        chosen = np.random.default_rng(0).choice(len(chance), CHECKED_PAIRS, p=chance)
+        chosen = probe_generator().choice(len(chance), CHECKED_PAIRS, p=chance)
 
         def missed(some: Codes) -> Array:
             ends = np.r_[pairs.first[some], pairs.second[some]]

@@ -18,7 +18,7 @@ from ivtools.algebra.factored import Factored, LowRank, MatrixChain
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.operators import Combined, Projection
 from ivtools.algebra.progress import chunks, each
-from ivtools.algebra.rows import UniqueRows, column_norms
+from ivtools.algebra.rows import UniqueRows, column_norms, probe_generator
 
 MACHINE_ROUNDING = 3e-14  # of a column's length
 
@@ -223,7 +223,7 @@ def _outside(span: Factored, block: Block, candidates: Codes) -> Codes:
     if len(candidates) == 0:
         return candidates
     matrix, noise = block.select(candidates)
-    draws = np.random.default_rng(0).uniform(1, 2, len(candidates))
+    draws = probe_generator().uniform(1, 2, len(candidates))
     probe = matrix @ (draws / noise)[:, None]
     remove(span, probe)
     remove(span, probe)

@@ -23,6 +23,7 @@ from ivtools.algebra.covariances import products
 from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.progress import each
+from ivtools.algebra.rows import probe_generator
 from ivtools.core import jackknife
 from ivtools.core.moments import in_t
 from ivtools.core.projections import shared
@@ -103,7 +104,7 @@ def _pools(H: Projection, tiles: list[Codes], size: int) -> Iterator[Codes]:
     """Each tile, and then the rows that its columns of M reach most, as a few probes show."""
     probes, free = np.zeros((H.rows.n, 3, len(tiles))), 1 - H.diagonal
     for k, tile in enumerate(tiles):
-        probes[tile, :, k] = np.random.default_rng(0).standard_normal((len(tile), 3))
+        probes[tile, :, k] = probe_generator().standard_normal((len(tile), 3))
     images = (H @ probes.reshape(len(probes), -1)).reshape(probes.shape)
     reaches = np.einsum("ipk,ipk->ki", images, images) * ((free > ZERO) / np.maximum(free, ZERO))
     for tile, reach in zip(tiles, reaches, strict=True):

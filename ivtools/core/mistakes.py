@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from ivtools._types import Array, Codes
-from ivtools.algebra.rows import combine_codes
+from ivtools.algebra.rows import combine_codes, probe_generator
 from ivtools.core.regression import Regression
 from ivtools.errors import warn
 from ivtools.inputs.judges import interaction_cautions
@@ -127,7 +127,7 @@ def _averaged_over(
     regression: Regression, z: Array, columns: dict[str, pd.Series]
 ) -> tuple[str, ...]:
     """The columns within whose cells z is a leave-out mean of a regressor, if there are any."""
-    rows = np.random.default_rng(0).choice(len(z), min(len(z), SCREENED), replace=False)
+    rows = probe_generator().choice(len(z), min(len(z), SCREENED), replace=False)
     codes = {name: _codes(column.iloc[rows]) for name, column in columns.items()}
     codes = {name: each for name, each in codes.items() if 0 < each.max() < len(rows) - 20}
     cells: dict[tuple[str, ...], Codes] = {}

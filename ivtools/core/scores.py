@@ -12,6 +12,7 @@ from ivtools.algebra.factored import Gram, diagonal_gram
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.operators import Projection
 from ivtools.algebra.progress import chunks
+from ivtools.algebra.rows import probe_generator
 from ivtools.core.dependence import Dependence
 from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
@@ -37,7 +38,7 @@ class OrthonormalBasis:
         if len(terms) == 1 and terms[0].left is terms[0].right and not terms[0].left.mixers:
             self._parts = [(terms[0].left.rows, np.eye(k))]
             return
-        random, width = np.random.default_rng(0), k + 10 + k // 20
+        random, width = probe_generator(), k + 10 + k // 20
         sketches = [np.zeros((term.right.rows.shape[1], width)) for term in terms]
         for part in chunks(size, width // 8):
             vectors = random.random((len(range(size)[part]), width)) - 0.5
@@ -174,7 +175,7 @@ class InstrumentScores:
             return True
         if joint:
             return False
-        for b in np.random.default_rng(0).standard_normal((12, len(self.blocks))):
+        for b in probe_generator().standard_normal((12, len(self.blocks))):
             for _ in range(10):
                 u = np.linalg.eigh(self.covariance(b))[1][:, 0]
                 values, vectors = np.linalg.eigh(self.blocks @ u @ u)

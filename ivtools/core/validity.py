@@ -5,7 +5,7 @@ import numpy as np
 from ivtools._types import Codes
 from ivtools.algebra import limits
 from ivtools.algebra.operators import SymmetricOperator
-from ivtools.algebra.rows import indicator
+from ivtools.algebra.rows import indicator, probe_generator
 from ivtools.core.method import ManyControls
 from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
@@ -169,7 +169,7 @@ def _each_in_one(design: Projections, cluster: Codes) -> bool:
 
 def _tell_apart(design: Projections, cluster: Codes) -> bool:
     """Whether the instruments reproduce any shock to the clusters that the controls leave."""
-    shocks = np.random.default_rng(0).standard_normal(cluster.max() + 1)[cluster]
+    shocks = probe_generator().standard_normal(cluster.max() + 1)[cluster]
     shocks *= design.root_weights
     left, explained = design.full.residuals(shocks), design.instruments @ shocks
     not_absorbed = explained @ explained > 1e-12 * (shocks @ shocks)

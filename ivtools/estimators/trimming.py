@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ivtools._types import Mask
 from ivtools.algebra.operators import Difference, Projection
-from ivtools.algebra.rows import UniqueRows, indicator
+from ivtools.algebra.rows import UniqueRows, indicator, probe_generator
 from ivtools.core.projections import Projections, shared
 from ivtools.core.regression import Regression
 from ivtools.errors import warn
@@ -122,7 +122,7 @@ def _tied(H: Projection) -> Mask:
     free, tied = 1 - H.diagonal, np.zeros(H.rows.n, dtype=bool)
     if free.min() > 0.5 + 1e-6:
         return tied
-    probes = H.residuals(np.random.default_rng(0).standard_normal((H.rows.n, 3)))
+    probes = H.residuals(probe_generator().standard_normal((H.rows.n, 3)))
     probes = np.abs(probes) / np.sqrt(free)[:, None]
     order = np.argsort(probes[:, 0])
     same = np.abs(np.diff(probes[order], axis=0)).max(axis=1) < 1e-7
