@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ivtools.errors import IVWarning
-from ivtools.inference.two_step import worst_case_rejection
+from ivtools.inference.jackknife_ar import worst_case_rejection
 from ivtools.manual import describe
 from ivtools.model import Model
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet

@@ -9,7 +9,7 @@ from samples import draw
 from scipy import integrate, stats
 
 from ivtools import IVWarning
-from ivtools.core.moments import Gamma
+from ivtools.core.jackknife import Gamma
 from ivtools.inference import clc, ellipse
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import ivtools
 from ivtools import IVWarning, Model
-from ivtools.inference.two_step import derived_cutoff
+from ivtools.inference.jackknife_ar import derived_cutoff
 
 pytestmark = pytest.mark.filterwarnings("ignore:Partialling out")
 

@@ -12,8 +12,8 @@ from scipy import sparse
 import ivtools
 from ivtools import IVWarning, datasets
 from ivtools.algebra import limits
-from ivtools.core import resampling
-from ivtools.core.resampling import FIRST_STAGE, assign_folds
+from ivtools.core import dependence
+from ivtools.core.dependence import FIRST_STAGE, assign_folds
 
 TESTS = ["jackknife_k", "sup_score", "thresholding"]
 DESIGNS = {
@@ -135,7 +135,7 @@ def test_sparse_storage_and_batches_change_nothing(method, design, monkeypatch):
     expected = sample.model().test(method, 0.8)
     monkeypatch.setattr(limits, "DENSE_BASIS", 0)
     monkeypatch.setattr(limits, "STORED_PAIRS", 0)
-    monkeypatch.setattr(resampling, "BATCH", 400_000)
+    monkeypatch.setattr(dependence, "BATCH", 400_000)
     found = sample.model(as_sparse=True).test(method, 0.8)
     assert (found.statistic, found.pvalue) == pytest.approx((expected.statistic, expected.pvalue))
     assert found.details.get("cutoff") == pytest.approx(expected.details.get("cutoff"))

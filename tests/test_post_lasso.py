@@ -10,7 +10,7 @@ import ivtools
 from ivtools import datasets
 from ivtools.algebra import limits
 from ivtools.algebra.lasso import knots
-from ivtools.core.resampling import assign_folds
+from ivtools.core.dependence import assign_folds
 
 
 def awkward_columns(kind, random):

@@ -5,7 +5,7 @@ from samples import draw
 from scipy import stats
 
 import ivtools
-from ivtools.core.resampling import SCORES
+from ivtools.core.dependence import SCORES
 
 DESIGNS = [
     {},

@@ -25,9 +25,8 @@ from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.progress import each
 from ivtools.algebra.rows import probe_generator
 from ivtools.core import jackknife
-from ivtools.core.moments import in_t
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.jackknife import in_t
+from ivtools.core.regression import Regression, shared
 
 TILE = 64  # rows that share a pool
 PAIRS, TRIPLES = 2e7, 1e8  # about how many of each are summed one by one

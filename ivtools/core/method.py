@@ -4,15 +4,20 @@ import inspect
 import re
 from collections.abc import Callable
 from functools import cache
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 from ivtools.core.regression import Regression
 from ivtools.errors import check_bounds, check_choice, check_flag, check_whole, suggest
 
 Options = dict[str, Any]
 ManyControls = bool | Literal["cr2"]
-Build = TypeVar("Build", bound=Callable)
 
+_SECTIONS = "Parameters", "Returns", "References", "Examples"
+_JUDGES = """\
+>>> import ivtools
+>>> cases = ivtools.datasets.simulated_judges()
+>>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
+"""
 _SHARED = """\
 se : {"heterogeneous", "robust", "homoskedastic"}
     The default allows for many instruments and for effects that differ. The others allow for
@@ -155,13 +160,23 @@ def described_options(text: str) -> dict[str, str]:
     return {entry[1]: entry[0] for entry in entries}
 
 
-def with_shared_options(build: Build) -> Build:
-    """Give a method's docstring a Parameters entry for each option, shared or its own."""
-    doc = inspect.cleandoc(build.__doc__ or "")
-    if doc:  # `python -OO` strips docstrings
-        head, returns, rest = doc.partition("Returns\n-------\n")
-        summary, _, own = head.partition("Parameters\n----------\n")
-        entries = described_options(_SHARED) | described_options(own)
-        listed = "".join(entries.get(name, "") for name in option_defaults(build) or ())
-        build.__doc__ = f"{summary}Parameters\n----------\n{listed}\n{returns}{rest}"
-    return build
+def complete_docstrings(table: dict[str, Method]) -> None:
+    """Fill in what the methods' docstrings share, so that it is written once.
+
+    An option, the Returns or the References that one leaves out comes from the method before it in
+    its file, or else from the list above. An example that starts with `model` gets the judges.
+    """
+    before: dict[str, tuple[dict[str, str], dict[str, str]]] = {}
+    for build in (row.build for row in table.values() if row.build.__doc__):  # -OO strips them
+        summary, *parts = re.split(r"(?m)^(\w+)\n-{3,}\n", f"{inspect.getdoc(build)}\n")
+        own = dict(zip(parts[::2], parts[1::2], strict=True))
+        options, sections = before.get(build.__module__, (described_options(_SHARED), {}))
+        options, sections = options | described_options(own.get("Parameters", "")), sections | own
+        before[build.__module__] = options, sections
+        if (names := option_defaults(build)) is not None:
+            sections["Parameters"] = "".join(options.get(name, "") for name in names)
+        if sections["Examples"].startswith(">>> model"):
+            sections["Examples"] = _JUDGES + sections["Examples"]
+        filled = [name for name in _SECTIONS if sections.get(name)]
+        texts = (f"{name}\n{'-' * len(name)}\n{sections[name].rstrip()}" for name in filled)
+        build.__doc__ = summary + "\n\n".join(texts)

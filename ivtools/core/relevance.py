@@ -6,8 +6,7 @@ from scipy import linalg
 from ivtools._types import Array
 from ivtools.algebra.rows import combine_codes
 from ivtools.core.dependence import Dependence
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Regression, shared
 from ivtools.core.scores import instrument_basis
 from ivtools.errors import Undefined, warn
 

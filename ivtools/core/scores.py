@@ -14,8 +14,7 @@ from ivtools.algebra.operators import Projection
 from ivtools.algebra.progress import chunks
 from ivtools.algebra.rows import probe_generator
 from ivtools.core.dependence import Dependence
-from ivtools.core.projections import Projections, shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Projections, Regression, shared
 
 INVOLVED = 1e-4  # a column's least weight in a collinear relation: above single-precision rounding
 

@@ -11,8 +11,7 @@ from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.operators import SymmetricOperator
 from ivtools.algebra.rows import indicator
 from ivtools.algebra.solver import NoSolution
-from ivtools.core.projections import Projections, shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Projections, Regression, shared
 from ivtools.estimators.sandwich import (
     StandardError,
     choose_se,
@@ -48,9 +47,6 @@ def fejiv(regression: Regression, *, se: StandardError | None = None) -> Estimat
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("fejiv").conf_int().round(2)
               lower  upper
     detained   0.16   0.35
@@ -63,26 +59,12 @@ def felim(regression: Regression, *, se: StandardError | None = None) -> Estimat
 
     It is `fejiv` with A − ℓM_W for A, where ℓ is the least value of e′Ae / e′M_W e over e = y − xβ.
 
-    Parameters
-    ----------
-    se : {"many_instruments"}
-        The only one. It allows for heteroskedasticity, but not for effects that differ.
-
-    Returns
-    -------
-    Estimate
-        Without cells of under three rows, and other rows that leave θ no solution. `details` has
-        their counts in "dropped", and ℓ in "ell".
-
     References
     ----------
     Chao, Swanson and Woutersen (2021), with the variance of their equation 14.
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("felim").conf_int().round(2)
               lower  upper
     detained   0.16   0.35
@@ -101,24 +83,9 @@ def feful(
     ----------
     constant : float
         Fuller's C, from zero up.
-    se : {"many_instruments"}
-        The only one. It allows for heteroskedasticity, but not for effects that differ.
-
-    Returns
-    -------
-    Estimate
-        Without cells of under three rows, and other rows that leave θ no solution. `details` has
-        their counts in "dropped", and ℓ in "ell".
-
-    References
-    ----------
-    Chao, Swanson and Woutersen (2021), with the variance of their equation 14.
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("feful").conf_int().round(2)
               lower  upper
     detained   0.17   0.35

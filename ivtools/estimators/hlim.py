@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Regression, shared
 from ivtools.errors import warn
 from ivtools.estimators.sandwich import (
     StandardError,
@@ -61,9 +60,6 @@ def hlim(regression: Regression, *, se: StandardError | None = None) -> Estimate
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("hlim").conf_int().round(2)
               lower  upper
     detained   0.16   0.35
@@ -82,23 +78,9 @@ def hful(
     ----------
     constant : float
         Fuller's C, from zero up.
-    se : {"many_instruments"}
-        The only one. It allows for heteroskedasticity, but not for effects that differ.
-
-    Returns
-    -------
-    Estimate
-        With α in `details["alpha"]`. Rows of leverage one are dropped, and counted in `details`.
-
-    References
-    ----------
-    Hausman, Newey, Woutersen, Chao and Swanson (2012).
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("hful").conf_int().round(2)
               lower  upper
     detained   0.17   0.35

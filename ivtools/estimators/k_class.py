@@ -44,9 +44,6 @@ def ols(regression: Regression, *, se: StandardError | None = None) -> Estimate:
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("ols").conf_int().round(2)
               lower  upper
     detained   0.36   0.42
@@ -70,20 +67,12 @@ def tsls(regression: Regression, *, se: StandardError | None = None) -> Estimate
         By default the model's clusters, lags or shares, or else "robust". "heterogeneous" allows
         effects to differ between independent rows.
 
-    Returns
-    -------
-    Estimate
-        With the controls' coefficients in `control_params`.
-
     References
     ----------
     Imbens and Angrist (1994) for what it estimates; Bound, Jaeger and Baker (1995) for its bias.
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("2sls").conf_int().round(2)
               lower  upper
     detained   0.18   0.36
@@ -117,9 +106,6 @@ def liml(regression: Regression, *, se: StandardError | None = None) -> Estimate
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("liml").conf_int().round(2)
               lower  upper
     detained   0.16   0.35
@@ -138,14 +124,6 @@ def fuller(
     ----------
     constant : float
         Fuller's C, from zero up.
-    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial", "akm"}
-        By default the model's clusters, lags or shares. Otherwise "many_instruments", which assumes
-        homoskedasticity and is the only one that allows for many instruments.
-
-    Returns
-    -------
-    Estimate
-        With κ in `details["kappa"]`, and the controls' coefficients in `control_params`.
 
     References
     ----------
@@ -153,9 +131,6 @@ def fuller(
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("fuller", constant=4).conf_int().round(2)
               lower  upper
     detained   0.17   0.35
@@ -170,26 +145,12 @@ def mbtsls(regression: Regression, *, se: StandardError | None = None) -> Estima
 
     β̂ = (x̂′x)⁻¹x̂′y with x̂ = (M_W − κM)x and κ = 1 + K/(n − K − p).
 
-    Parameters
-    ----------
-    se : {"many_instruments", "robust", "homoskedastic", "cluster", "serial", "akm"}
-        By default the model's clusters, lags or shares. Otherwise "many_instruments", which assumes
-        homoskedasticity and is the only one that allows for many instruments.
-
-    Returns
-    -------
-    Estimate
-        With κ in `details["kappa"]`, and the controls' coefficients in `control_params`.
-
     References
     ----------
     Kolesár, Chetty, Friedman, Glaeser and Imbens (2015). The many-instrument variance is ours.
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.fit("mbtsls").conf_int().round(2)
               lower  upper
     detained   0.16   0.35

@@ -10,10 +10,8 @@ from ivtools.algebra.basis import Splits
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.progress import progress
-from ivtools.core.method import with_shared_options
-from ivtools.core.projections import standard_instruments
-from ivtools.core.regression import Regression
-from ivtools.core.resampling import Folds, assign_folds
+from ivtools.core.dependence import Folds, assign_folds
+from ivtools.core.regression import Regression, standard_instruments
 from ivtools.errors import check_whole
 from ivtools.estimators.sandwich import StandardError, choose_se, fit_instrument
 from ivtools.results.estimate import Estimate
@@ -21,7 +19,6 @@ from ivtools.results.estimate import Estimate
 LONGEST_PATH = 100  # instruments
 
 
-@with_shared_options
 def post_lasso(
     regression: Regression,
     *,

@@ -10,8 +10,7 @@ from ivtools.algebra.basis import Basis
 from ivtools.algebra.operators import Difference
 from ivtools.core import relevance
 from ivtools.core.dependence import Dependence
-from ivtools.core.projections import Projections, shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Projections, Regression, shared
 from ivtools.core.scores import OrthonormalBasis, instrument_basis
 from ivtools.errors import Undefined, check_choice, warn
 from ivtools.estimators.sandwich import (

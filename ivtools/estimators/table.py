@@ -4,14 +4,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
-from ivtools.core.method import ANY_CLUSTERS, ANY_DEPENDENCE, Method, Options, checked_call
+from ivtools.core.method import (
+    ANY_CLUSTERS,
+    ANY_DEPENDENCE,
+    Method,
+    Options,
+    checked_call,
+    complete_docstrings,
+)
 from ivtools.core.regression import Later, Regression
-from ivtools.estimators.cjive import cjive
 from ivtools.estimators.fejiv import feful, fejiv, felim
 from ivtools.estimators.hlim import hful, hlim
-from ivtools.estimators.jive import jive
 from ivtools.estimators.k_class import fuller, liml, mbtsls, ols, tsls
-from ivtools.estimators.leave_out import ijive1, jive1, ujive, ujive2013
+from ivtools.estimators.leave_out import cjive, ijive1, jive, jive1, ujive, ujive2013
 from ivtools.estimators.post_lasso import post_lasso
 from ivtools.estimators.sandwich import SANDWICHES
 from ivtools.estimators.stages import stage
@@ -41,6 +46,7 @@ ESTIMATORS = {
     "cjive": Method(cjive, several=True, **ANY_CLUSTERS),
     "post_lasso": Method(post_lasso, several=True, wide=True, **ANY_CLUSTERS),
 }
+complete_docstrings(ESTIMATORS)
 
 
 def estimate(regression: Regression, method: str, options: Options) -> Estimate:

@@ -11,8 +11,7 @@ from scipy import sparse
 from ivtools._types import Mask
 from ivtools.algebra.operators import Difference, Projection
 from ivtools.algebra.rows import UniqueRows, indicator, probe_generator
-from ivtools.core.projections import Projections, shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Projections, Regression, shared
 from ivtools.errors import warn
 from ivtools.inputs.sample import Sample
 

@@ -5,11 +5,10 @@ from scipy import special
 
 from ivtools._types import Array
 from ivtools.core.regression import Regression
-from ivtools.core.skew import Skew
+from ivtools.core.validity import Skew
 from ivtools.inference.homoskedastic import Subvector, around, from_t, is_subvector, null_vector
-from ivtools.inference.persistent import CosineAR
 from ivtools.inference.procedure import Decision, Procedure, chi_squared, roots
-from ivtools.inference.robust import RobustTest, is_robust
+from ivtools.inference.robust import CosineAR, RobustTest, is_robust
 
 
 def anderson_rubin(

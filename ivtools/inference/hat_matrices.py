@@ -8,12 +8,12 @@ from scipy import sparse
 
 from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra.basis import Basis
-from ivtools.algebra.cluster_blocks import ClusterBlocks
 from ivtools.algebra.factored import Factored, LowRank, MatrixChain
 from ivtools.algebra.limits import require_memory
 from ivtools.algebra.operators import SymmetricOperator
+from ivtools.algebra.pairs import ClusterBlocks
 from ivtools.algebra.rows import UniqueRows
-from ivtools.core.projections import Projections, raw_instruments, shared, standard_instruments
+from ivtools.core.regression import Projections, raw_instruments, shared, standard_instruments
 from ivtools.errors import check_choice
 
 HatName = Literal["ridge", "jackknife_ols", "principal_components"]

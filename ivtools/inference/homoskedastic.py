@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ivtools._types import Array
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Regression, shared
 from ivtools.errors import check_choice
 from ivtools.inference.procedure import Procedure, roots
 

@@ -10,12 +10,17 @@ import numpy as np
 
 from ivtools._types import Array, Bounds
 from ivtools.algebra.rows import indicator
-from ivtools.core.jackknife import Variance, jackknife_matrix, jackknife_moments, leave_out
+from ivtools.core.dependence import SIGNS, quantile_rank
+from ivtools.core.jackknife import (
+    Gamma,
+    Variance,
+    Variances,
+    jackknife_matrix,
+    jackknife_moments,
+    leave_out,
+)
 from ivtools.core.method import ManyControls
-from ivtools.core.moments import Gamma, Variances
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
-from ivtools.core.resampling import SIGNS, quantile_rank
+from ivtools.core.regression import Regression, shared
 from ivtools.core.validity import bias_cautions
 from ivtools.inference.procedure import Decision, Procedure, roots
 

@@ -13,10 +13,8 @@ from ivtools.algebra.basis import Basis, Splits
 from ivtools.algebra.lasso import Lasso, least_squares_fit
 from ivtools.algebra.progress import progress
 from ivtools.algebra.rows import UniqueRows
-from ivtools.core.method import with_shared_options
-from ivtools.core.projections import raw_instruments
-from ivtools.core.regression import Regression
-from ivtools.core.resampling import Folds, assign_folds
+from ivtools.core.dependence import Folds, assign_folds
+from ivtools.core.regression import Regression, raw_instruments
 from ivtools.errors import check_choice, check_whole
 from ivtools.inference.hat_matrices import GivenHat, named_hat
 from ivtools.inference.procedure import Decision, chi_squared, roots
@@ -35,7 +33,6 @@ class FirstStage(NamedTuple):
     selected: list[int]  # how many basis terms entered ρ
 
 
-@with_shared_options
 class JackknifeK(ScannedTest):
     """The jackknife K test, for any number of weak instruments, even more than there are rows.
 
@@ -57,9 +54,6 @@ class JackknifeK(ScannedTest):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.test("jackknife_k", 0.2, rho="constant").reject
     False
     """

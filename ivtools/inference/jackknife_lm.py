@@ -7,12 +7,11 @@ from numpy.polynomial.polynomial import polymul, polysub, polyval
 from scipy import special
 
 from ivtools._types import Array
-from ivtools.core.jackknife import leave_out, plug_in, under_the_null
+from ivtools.core.jackknife import Moments, Variances, leave_out, plug_in, under_the_null
 from ivtools.core.leave_three_out import leave_three_out
-from ivtools.core.method import ManyControls, with_shared_options
-from ivtools.core.moments import Moments, Variances
+from ivtools.core.method import ManyControls
 from ivtools.core.regression import Regression
-from ivtools.core.skew import Skew
+from ivtools.core.validity import Skew
 from ivtools.errors import check_choice
 from ivtools.inference.homoskedastic import around
 from ivtools.inference.jackknife import JackknifeTest
@@ -23,7 +22,6 @@ LMVariance = Literal["cross_fit", "standard", "heterogeneous", "leave_three_out"
 FEW_FOR_THREE_OUT = 40  # instruments: with 20 weak ones it rejects 9% of the time at the 5% level
 
 
-@with_shared_options
 class JackknifeLM(JackknifeTest):
     """The jackknife LM test, for many weak instruments, with a form for effects that differ.
 
@@ -52,9 +50,6 @@ class JackknifeLM(JackknifeTest):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.confidence_set("jackknife_lm", variance="heterogeneous").to_text(decimals=2)
     '[0.16, 0.35]'
     """

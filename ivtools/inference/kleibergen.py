@@ -100,9 +100,6 @@ class ModifiedKleibergen(Procedure):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.test("mklm", 0.2).reject
     False
     """

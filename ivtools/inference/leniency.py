@@ -16,14 +16,13 @@ from scipy import special
 from ivtools._types import Array
 from ivtools.algebra.rows import column_norms
 from ivtools.core.jackknife import jackknife_matrix, jackknife_moments, leave_out
-from ivtools.core.projections import EXACT
-from ivtools.core.regression import Regression
+from ivtools.core.regression import EXACT, Regression
 from ivtools.core.validity import design_cautions, many_controls_form
 from ivtools.errors import IVWarning, check_choice, check_level, warn
 from ivtools.estimators.leave_out import ujive_weights
 from ivtools.estimators.sandwich import solve
 from ivtools.estimators.trimming import trimmed
-from ivtools.inference.two_step import cutoff
+from ivtools.inference.jackknife_ar import cutoff
 from ivtools.inputs.covariates import binned, covariates_of
 from ivtools.inputs.judges import require_judges
 from ivtools.results.display import percent

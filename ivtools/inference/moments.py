@@ -1,5 +1,5 @@
 """The covariances that `clc_decision` takes."""
 
-from ivtools.core.moments import Gamma
+from ivtools.core.jackknife import Gamma
 
 __all__ = ["Gamma"]

@@ -16,9 +16,8 @@ from ivtools.errors import Undefined, check_choice, check_level, warn
 from ivtools.estimators.hlim import solution
 from ivtools.estimators.sandwich import errors_at, fuller_root, smallest_root, solve
 from ivtools.estimators.trimming import trimmed
-from ivtools.inference.persistent import CosineAR
 from ivtools.inference.procedure import CLASSICAL, PERSISTENT, roots
-from ivtools.inference.robust import CROWDED
+from ivtools.inference.robust import CROWDED, CosineAR
 from ivtools.results.hypothesis import ALL_VALID, TestResult
 
 Name = Literal["jackknife", "hansen", "sargan"]

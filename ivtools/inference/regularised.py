@@ -8,8 +8,7 @@ import numpy as np
 
 from ivtools._types import Array, Bounds
 from ivtools.algebra.progress import progress
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Regression, shared
 from ivtools.core.validity import check_spread_over_clusters, lost_variance
 from ivtools.inference.procedure import Procedure
 

@@ -9,8 +9,7 @@ from scipy import special
 from ivtools.core import relevance
 from ivtools.core.jackknife import Variance, jackknife_moments
 from ivtools.core.method import ManyControls, check_many_controls, obstacle
-from ivtools.core.projections import shared
-from ivtools.core.regression import Later, Regression
+from ivtools.core.regression import Later, Regression, shared
 from ivtools.core.validity import NothingToCompare, bias_cautions, partialling_bias
 from ivtools.errors import Undefined, check_flag, warn
 from ivtools.estimators.table import ESTIMATORS

@@ -2,26 +2,29 @@
 
 from typing import Literal
 
-from ivtools.core.method import ANY_CLUSTERS, ANY_DEPENDENCE, Method, Options, checked_call
+from ivtools.core.method import (
+    ANY_CLUSTERS,
+    ANY_DEPENDENCE,
+    Method,
+    Options,
+    checked_call,
+    complete_docstrings,
+)
 from ivtools.core.regression import Regression
 from ivtools.core.validity import design_cautions
 from ivtools.errors import check_bounds, check_level
 from ivtools.estimators.table import ESTIMATORS
 from ivtools.inference.ar import anderson_rubin
-from ivtools.inference.clc import CLC
+from ivtools.inference.clc import CLC, OrthogonalLM
 from ivtools.inference.clr import clr
-from ivtools.inference.jackknife_ar import JackknifeAR
+from ivtools.inference.jackknife_ar import JackknifeAR, TwoStep
 from ivtools.inference.jackknife_k import JackknifeK
 from ivtools.inference.jackknife_lm import JackknifeLM
 from ivtools.inference.kleibergen import ModifiedKleibergen, kleibergen
-from ivtools.inference.mclr import MCLR
-from ivtools.inference.mclr_pretest import MCLRPretest
-from ivtools.inference.orthogonal_lm import OrthogonalLM
+from ivtools.inference.mclr import MCLR, MCLRPretest
 from ivtools.inference.procedure import Procedure, inverted
 from ivtools.inference.region import joint_region
-from ivtools.inference.sup_score import SupScore
-from ivtools.inference.thresholding import Thresholding
-from ivtools.inference.two_step import TwoStep
+from ivtools.inference.sup_score import SupScore, Thresholding
 from ivtools.inference.wald import Wald
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 
@@ -49,6 +52,7 @@ TESTS = {
     "sup_score": Method(SupScore, clusters=True, several=True, wide=True),
     "thresholding": Method(Thresholding, clusters=True, several=True, wide=True),
 }
+complete_docstrings(TESTS)
 
 
 def procedure(regression: Regression, method: str, level: float, options: Options) -> Procedure:

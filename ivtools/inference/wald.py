@@ -37,9 +37,6 @@ class Wald(Procedure):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> model.confidence_set("wald", estimator="ujive").to_text(decimals=2)
     '[0.16, 0.36]'
     """

@@ -6,9 +6,9 @@ from ivtools.core.jackknife import jackknife_moments
 from ivtools.core.method import ManyControls, obstacle
 from ivtools.core.regression import Regression
 from ivtools.core.validity import kept_identification
+from ivtools.inference.jackknife_ar import cutoff
 from ivtools.inference.strength import robust_figure
 from ivtools.inference.table import EFFECTS_DIFFER, TESTS
-from ivtools.inference.two_step import cutoff
 from ivtools.reporting.answer import Recommendation
 from ivtools.reporting.plan import Plan
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet

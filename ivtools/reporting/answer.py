@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ivtools.core.method import ManyControls, Options
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Regression, shared
 from ivtools.errors import IVWarning, check_level, warn
 from ivtools.estimators.table import estimate
 from ivtools.inference import table
 from ivtools.inference.overidentification import overidentification
-from ivtools.inference.persistent import CosineAR
 from ivtools.inference.procedure import Procedure
+from ivtools.inference.robust import CosineAR
 from ivtools.reporting.plan import plan
 from ivtools.results.diagnostics import UNASKED
 from ivtools.results.estimate import Estimate

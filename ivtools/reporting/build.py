@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivtools.algebra.progress import working
-from ivtools.core.projections import shared
-from ivtools.core.regression import Later, Regression
+from ivtools.core.regression import Later, Regression, shared
 from ivtools.errors import IVWarning
 from ivtools.estimators.table import estimate
 from ivtools.estimators.trimming import kept_variation

@@ -8,12 +8,11 @@ from scipy import sparse
 from ivtools._types import Matrix
 from ivtools.core.jackknife import jackknife_matrix, leave_out, small_cells
 from ivtools.core.method import ManyControls, Options, obstacle
-from ivtools.core.projections import shared
-from ivtools.core.regression import Regression
-from ivtools.core.skew import Skew
+from ivtools.core.regression import Regression, shared
 from ivtools.core.validity import (
     NOTICEABLE_LEVERAGE,
     NothingToCompare,
+    Skew,
     check_spread_over_clusters,
     cluster_cautions,
     controls_shrink_scores,

@@ -24,8 +24,7 @@ from joblib.parallel import LokyBackend, get_active_backend
 from scipy.special import chdtrc, chdtri
 from threadpoolctl import threadpool_limits
 
-from ivtools.core.projections import Projections
-from ivtools.core.regression import Regression
+from ivtools.core.regression import Projections, Regression
 from ivtools.model import Model
 from ivtools.simulation.job import Call, Design, Job
 

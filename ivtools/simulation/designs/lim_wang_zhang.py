@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ivtools.core.moments import Gamma
+from ivtools.core.jackknife import Gamma
 from ivtools.errors import check_choice
-from ivtools.inference.clc import P1, P2, Strength, checked_tuning, clc_decision
-from ivtools.inference.orthogonal_lm import scores
+from ivtools.inference.clc import P1, P2, Strength, checked_tuning, clc_decision, scores
 from ivtools.inference.procedure import Decision, chi_squared
 from ivtools.results.hypothesis import TestResult
 from ivtools.simulation.designs.parts import check_range
