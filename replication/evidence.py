@@ -64,7 +64,26 @@ def of_repairs(results: dict[str, pd.DataFrame]) -> dict[str, str]:
         "sizes": sizes_by_design(results["user_sizes"]),
         "clusters": sizes_by_design(results["cluster_sizes"]),
         "prices": markdown(rows),
+        "awkward": size_and_power(results["awkward_sizes"], "delta != 0", "Published"),
+        "agreement": size_and_power(
+            results["agreement_sizes"], "design.str.endswith('invalid')", "Hansen's J"
+        ),
     }
+
+
+def size_and_power(results: pd.DataFrame, false_null: str, usual: str) -> str:
+    """Each cell is a size, with the power after it."""
+    names = {"usual": usual, "heterogeneous": "Heterogeneous", "recommended": "Recommended"}
+    results = results.assign(
+        false=results.eval(false_null), design=results["design"].str.removesuffix(", invalid")
+    )
+    size, power = (
+        part.pivot_table("rejection", "design", "method", sort=False)
+        for _, part in results.groupby("false")
+    )
+    shown = power.map(lambda share: f" ({100 * share:.0f})", na_action="ignore")
+    cells = size.map(percent) + shown.reindex_like(size).fillna("")
+    return table(cells[[key for key in names if key in cells]].rename(columns=names), "Design")
 
 
 def sizes_by_design(results: pd.DataFrame) -> str:

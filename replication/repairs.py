@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from replication.user_designs import DESIGNS
 # A batch is a label, its design, its tests, its replications and its values of β − β₀.
 Batch = tuple[str, Any, dict[str, Any], int, list[float]]
 
+MARKED = ("user_sizes", "cluster_sizes")  # the studies that say whether a set is recommended
 PLANS = 10  # draws of a design on which to see what the report chooses
 
 
@@ -81,7 +83,7 @@ def repair_prices() -> Iterator[Batch]:
             yield label, design, signs, 300, [-0.5, 0.5]
 
 
-def _uncorrected(model: Model, beta0: float, variance: str | None) -> TestResult:
+def _uncorrected(model: Model, beta0: float, variance: str | None = None) -> TestResult:
     """The recommended test without its small-sample form, and with the given variance."""
     chosen = plan(model._regression)
     options = chosen.tests[chosen.recommended] | {"small_sample": False}
@@ -102,49 +104,45 @@ def _agreement(model: Model, beta0: float, method: Any) -> TestResult:
 
 def awkward_sizes() -> Iterator[Batch]:
     """The usual and the recommended test, where the usual one fails and where it holds."""
-    one_effect, differ = (
-        {"usual": (_uncorrected, {"variance": v})} for v in (None, "heterogeneous")
-    )
-    cells = {"offer": True, "endogeneity": 0.5}
+    offers = partial(Groups, offer=True, endogeneity=0.5)
+    # Each design has the distance at which power is measured.
     batches = {
-        "Rare outcome, 8% have the instrument": (Lottery(), differ, 0.06),
-        "Rare outcome, 3% have it": (Lottery(0.03, 0.04), differ, 0.15),
-        "Rare outcome, three rare instruments": (Lottery(offers=3), differ, 0.06),
-        "Lognormal outcome, 8% have the instrument": (Lottery(rate=None), differ, 1.5),
-        "Rare outcome, half have it": (Lottery(0.5), differ, 0.04),
-        "Common outcome, 8% have it": (Lottery(rate=0.3), differ, 0.25),
-        "Series, roots 0.9 and 0.75": (Quarters(), differ, 1),
-        "Series, roots 0.95 and 0.9": (Quarters(0.95, 0.9), differ, 1),
-        "Series, roots 0.9 and 0.75, 3 instruments": (Quarters(k=3), differ, 1),
-        "Series, roots 0.95 and 0.95, under noise": (Quarters(0.95, 0.95, noise=1), differ, 1),
-        "Series, roots 0.9 and 0": (Quarters(error_ar=0), differ, 0.5),
-        "Series, roots 0.5 and 0.3, 3 instruments": (Quarters(0.5, 0.3, 3), differ, 0.5),
-        "5 judges, a dose, effects differ": (Groups(spread=2), one_effect, 2),
-        "The same, against the heterogeneous variance": (Groups(spread=2), differ, 2),
-        "5 judges, a dose, one effect": (Groups(spread=0), one_effect, 1),
-        "40 cells of 20, effects differ": (
-            Groups(40, 20, concentration=80, **cells),
-            one_effect,
-            0.7,
-        ),
-        "40 cells of 20, one effect": (
-            Groups(40, 20, spread=0, concentration=80, **cells),
-            one_effect,
-            0.4,
-        ),
-        "150 cells of 4, effects differ": (Groups(150, 4, concentration=150, **cells), differ, 0.7),
+        "Rare outcome, 8% have the instrument": (Lottery(), 0.06),
+        "Rare outcome, 3% have it": (Lottery(0.03, 0.04), 0.15),
+        "Rare outcome, three rare instruments": (Lottery(offers=3), 0.06),
+        "Lognormal outcome, 8% have the instrument": (Lottery(rate=None), 1.5),
+        "Rare outcome, half have it": (Lottery(0.5), 0.04),
+        "Common outcome, 8% have it": (Lottery(rate=0.3), 0.25),
+        "Series, 0.9 and 0.75": (Quarters(), 1),
+        "Series, 0.95 and 0.9": (Quarters(0.95, 0.9), 1),
+        "Series, 0.9 and 0.75, 3 instruments": (Quarters(k=3), 1),
+        "Series, 0.95 and 0.95, under white noise": (Quarters(0.95, 0.95, noise=1), 1),
+        "Series, 0.9 and 0": (Quarters(error_ar=0), 0.5),
+        "Series, 0.5 and 0.3, 3 instruments": (Quarters(0.5, 0.3, 3), 0.5),
+        "5 judges, effects differ": (Groups(spread=2), 2),
+        "5 judges, one effect": (Groups(spread=0), 1),
+        "40 cells of 20, effects differ": (offers(40, 20, concentration=80), 0.7),
+        "40 cells of 20, one effect": (offers(40, 20, spread=0, concentration=80), 0.4),
+        "150 cells of 4, effects differ": (offers(150, 4, concentration=150), 0.7),
     }
-    for label, (design, usual, step) in batches.items():
-        yield label, design, usual | {"recommended": common.recommended}, 2000, [0.0, -step, step]
+    for label, (design, step) in batches.items():
+        tests = {"usual": _uncorrected, "recommended": common.recommended}
+        if isinstance(design, Groups):
+            tests["heterogeneous"] = (_uncorrected, {"variance": "heterogeneous"})
+        yield label, design, tests, 2000, [0.0]
+        yield label, design, tests, 400, [-step, step]
     tests = {"usual": ("ar", {"robust": True}), "recommended": _by_judges}
     for judges in (2, 5):
         label = f"Leave-out mean, {judges} judges to a court"
-        yield label, LeaveOutMean(judges), tests, 1000, [0.0, -0.6, 0.6]
+        yield label, LeaveOutMean(judges), tests, 500, [0.0, -0.6, 0.6]
 
 
 def agreement_sizes() -> Iterator[Batch]:
     """Hansen's J and the default over-identification test, with valid and invalid instruments."""
-    tests = {"usual": (_agreement, {"method": "hansen"}), "default": (_agreement, {"method": None})}
+    tests = {
+        "usual": (_agreement, {"method": "hansen"}),
+        "recommended": (_agreement, {"method": None}),
+    }
     courts = {
         "8 judges, cells of 3": Dockets(),
         "30 judges, cells of 3, clusters of 3": Dockets(30, cluster=3),
@@ -152,9 +150,9 @@ def agreement_sizes() -> Iterator[Batch]:
         "8 judges, cells of 100, clusters of 3": Dockets(cell=100, cluster=3),
     }
     for label, design in courts.items():
-        yield label, design, tests, 2000, [0.0]
-        yield f"{label}, invalid", replace(design, direct=0.2), tests, 500, [0.0]
-    yield "Series, roots 0.9 and 0.75, 3 instruments", Quarters(k=3), tests, 2000, [0.0]
+        yield label, design, tests, 1000, [0.0]
+        yield f"{label}, invalid", replace(design, direct=0.2), tests, 400, [0.0]
+    yield "Series, 0.9 and 0.75, 3 instruments", Quarters(k=3), tests, 1000, [0.0]
 
 
 STUDIES = {"large_cluster_sizes": large_cluster_sizes} | {
@@ -172,7 +170,9 @@ def run(
         designs[label] = f"{design!r}, seed {common.seed_of(label)}"
         table = common.simulate(design, label, tests, replications or count, deltas, n_jobs, store)
         table = table.reindex(columns=["design", *common.KEPT])  # a refused test has no rate
-        tables.append(table.assign(**_choices(design)) if "recommended" in tests else table)
+        tables.append(
+            table.assign(**_choices(design)) if name in MARKED and "recommended" in tests else table
+        )
     return pd.concat(tables, ignore_index=True), {"designs": designs}
 
 
