@@ -17,7 +17,8 @@ SMALL = {"small_sample": True}
 
 def recentred(variance, h, e):
     change = -(h @ e) * np.sum(h**3) / (h @ h) * np.sum(e**3) / (e @ e)
-    return variance + max(change, change / 3, -variance / 2)
+    most = 0.75 * (h @ h) * np.mean(e**2)
+    return variance + np.clip(change if change > 0 else change / 3, -variance / 2, most)
 
 
 @pytest.mark.parametrize("beta0", [-0.2, 0.0, 0.1])

@@ -238,6 +238,9 @@ class Skew:
         return any(abs(third) > NOTICEABLE_SKEW * second**1.5 for third, second in pairs)
 
     def recentred(self, variance: float, score: float, b: Array) -> float:
-        """The variance at a score of zero. With heavy tails only a part of a fall is safe."""
-        change = -score * max((third / second for third, second in self._cumulants(b)), key=abs)
-        return variance + max(change, change / 3, -variance / 2)
+        """The variance at a score of zero. With heavy tails the slope holds only so far."""
+        third, second = max(self._cumulants(b), key=lambda pair: abs(pair[0] / pair[1]))
+        change = -score * third / second
+        if change > 0:
+            return variance + min(change, 0.75 * second)
+        return variance + max(change / 3, -variance / 2)
