@@ -8,7 +8,7 @@ import pytest
 import test_card_and_mroz
 from samples import draw
 
-from ivtools import IVWarning, Model, table
+from ivtools import IVWarning, Model, methods, table
 from ivtools.cli import main
 from replication.awkward_designs import Groups, Lottery, Quarters
 
@@ -42,11 +42,14 @@ def test_the_bare_calls_and_the_report_give_one_answer(name):
     assert report._repr_html_() == report.to_html(full=False) != report.to_html()
 
 
-def test_an_estimate_that_the_test_rejects_gives_way():
-    sample = draw(n=300, k=4, strength=1)
-    scale = np.where(np.arange(300) < 3, 300, 1)  # three rows decide LIML, and not the test
-    model = sample.model(y=sample.y + (scale - 1) * np.sign(sample.z[:, 0]), lags=0)
-    assert model.fit().params.item() in model.confidence_set()
+def test_an_estimate_that_the_test_rejects_is_not_given(monkeypatch):
+    model = draw(n=300, k=4, strength=1).model(lags=1)
+    monkeypatch.setitem(methods.ESTIMATORS, "liml", methods.ESTIMATORS["ols"])
+    report = model.report()
+    assert model.fit("liml").params.item() not in report.confidence_set
+    assert report.estimate is None and "Quote the set alone" in " ".join(str(report).split())
+    with pytest.raises(ValueError, match="rejects the estimate"):
+        model.fit()
 
 
 @pytest.mark.parametrize("k", [1, 12])

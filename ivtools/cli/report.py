@@ -149,7 +149,7 @@ def _model(args: argparse.Namespace, formula: str, **named: Any) -> "ivtools.Mod
     if not model._sample.mistakes and any(
         (z % 1).any() for _, z in numeric_instruments(model._sample)
     ):
-        with suppress(ValueError):
+        with suppress(ValueError, OSError):
             with warnings.catch_warnings(action="ignore"):
                 others = read_with(args.file, Options(columns=None, **settings))
             if len(others) == len(data):

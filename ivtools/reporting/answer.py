@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ivtools.core.method import ManyControls, Options
 from ivtools.core.regression import Regression, shared
@@ -13,7 +12,6 @@ from ivtools.errors import IVWarning, check_level, warn
 from ivtools.estimators.table import estimate
 from ivtools.inference import table
 from ivtools.inference.overidentification import overidentification
-from ivtools.inference.procedure import Procedure
 from ivtools.inference.robust import CosineAR
 from ivtools.reporting.plan import plan
 from ivtools.results.diagnostics import UNASKED
@@ -100,40 +98,14 @@ def recommended_estimate(regression: Regression, level: float) -> Estimate:
     """The LM and the exactly identified AR statistics are zero at theirs. Others are checked."""
     chosen = recommend(regression, level)
     sure = chosen.estimator in ("jive", "2sls") or "parameter" in chosen.options
-    if sure or chosen.withheld:
-        fit = estimate(regression, chosen.estimator, chosen.estimator_options)
-    else:
+    fit = estimate(regression, chosen.estimator, chosen.estimator_options)
+    if not (sure or chosen.withheld):
         options = {key: value for key, value in chosen.options.items() if key != "grid"}
-        fit = _not_rejected(table.procedure(regression, chosen.test, level, options), chosen)
+        test = table.procedure(regression, chosen.test, level, options)
+        if np.greater(*test.decide(fit.params.to_numpy())[:2]):
+            raise ValueError(
+                f"The recommended test rejects the estimate of fit({chosen.estimator!r}). Quote "
+                "the set alone."
+            )
     note = "Quote it with model.confidence_set() and model.test(), which allow weak instruments."
     return replace(fit, notes=[*fit.notes, note])
-
-
-def _not_rejected(procedure: Procedure, chosen: Recommendation) -> Estimate:
-    """The estimator's value if the test accepts it, or else the least rejected one nearby."""
-    from scipy.optimize import minimize
-
-    regression = procedure.regression
-    start, scale = regression.scaling
-    try:
-        fit = estimate(regression, chosen.estimator, chosen.estimator_options)
-        start = fit.params.to_numpy()
-        if np.less_equal(*procedure.decide(start)[:2]):
-            return fit
-    except ValueError:  # as when the lasso selects no instrument
-        pass
-    if regression.n_endogenous == 1:
-        marks = sorted(procedure.landmarks(), key=lambda mark: abs(mark - start[0]))
-        start = next((np.array([each]) for each in marks if procedure.margin(each) <= 0), start)
-
-    def excess(step: np.ndarray) -> float:
-        return float(np.divide(*procedure.decide(start + scale * step)[:2]))
-
-    simplex = 0.05 * np.eye(len(start) + 1, len(start), -1)
-    found = minimize(excess, 0 * start, method="Nelder-Mead", options={"initial_simplex": simplex})
-    names = regression.sample.x_names
-    params = pd.Series(start + scale * found.x, names, name="estimate")
-    unknown = pd.DataFrame(np.nan, names, names)
-    return Estimate(
-        "least rejected", params, unknown, "none", regression.n, regression.sample.y_name
-    )

@@ -64,7 +64,8 @@ def build_report(regression: Regression, level: float) -> Report:
     fit = found = pvalue = None
     shown, notes = [], [message for message, voids in sample.mistakes if not voids]
     if not withheld:
-        fit = _tried(recommended_estimate, regression, level).value
+        fit, why = _tried(recommended_estimate, regression, level)
+        notes += [] if fit else [f"Estimate: {why[0]}"]
         shown = [(each.value[0], each.value[1](0.0)) for each in tried]
         found, pvalue = shown[0]
         if isinstance(found, ConfidenceRegion):

@@ -52,13 +52,13 @@ class Report(Exported):
     level : float
         The confidence level of every set.
     estimate : Estimate or None
-        The estimate to quote. It lies in the set.
+        The estimate to quote. It lies in the set, and is None if the estimator's value does not.
     confidence_set : ConfidenceSet, ConfidenceRegion or None
         The set to quote. With two regressors it is their region, and with more the first one's.
     pvalue : float or None
         The same test's p-value for no effect.
     withheld : bool
-        Whether even the best test may not hold its level. Those three are then None.
+        Whether even the best test may not hold its level. All three are then None.
     recommended, options : str, dict
         That test. `model.confidence_set(recommended, **options)` repeats its set.
     diagnostics : Diagnostics
