@@ -43,7 +43,7 @@ def test_the_bare_calls_and_the_report_give_one_answer(name):
 
 
 def test_an_estimate_that_the_test_rejects_is_not_given(monkeypatch):
-    model = draw(n=300, k=4, strength=1).model(lags=1)
+    model = draw(n=1500, k=4, strength=0.5).model(lags=1)
     monkeypatch.setitem(methods.ESTIMATORS, "liml", methods.ESTIMATORS["ols"])
     report = model.report()
     assert model.fit("liml").params.item() not in report.confidence_set
