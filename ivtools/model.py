@@ -30,6 +30,7 @@ from ivtools.reporting.build import build_report
 from ivtools.results.confidence_set import ConfidenceRegion, ConfidenceSet
 from ivtools.results.diagnostics import Diagnostics
 from ivtools.results.display import encodable, output_encoding
+from ivtools.results.docstrings import documented
 from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import TestResult
 from ivtools.results.leniency import (
@@ -44,6 +45,7 @@ from ivtools.results.report import Report
 
 
 @shows_progress
+@documented
 class Model:
     """The linear model y = xβ + controls + error, with instruments z for x.
 
@@ -85,8 +87,6 @@ class Model:
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> ivtools.Model(cases.guilty, cases.detained, cases.judge, fixed_effects=cases.court)
     <Model of guilty on detained: 4,000 rows, 40 instrument columns>
     """
@@ -160,8 +160,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
         >>> ivtools.Model.from_formula("guilty ~ felony | court | detained ~ judge", cases)
         <Model of guilty on detained: 4,000 rows, 40 instrument columns>
         """
@@ -201,9 +199,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.with_outcomes("priors")
         <Model of priors on detained: 4,000 rows, 40 instrument columns>
         """
@@ -238,9 +233,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.fit("liml", se="robust").conf_int().round(2)
                   lower  upper
         detained   0.16   0.35
@@ -291,9 +283,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.test("jackknife_lm", 0, many_controls=True).reject
         True
         """
@@ -315,8 +304,6 @@ class Model:
         ----------
         method : str, optional
             One of the tests below. By default, the one that the report recommends.
-        level : float
-            The confidence level.
         **options
             That test's options. Any test also takes `bounds=(low, high)`, to search only there.
             With two regressors `bounds` has a pair for each, and `grid` is the number of points a
@@ -338,9 +325,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.confidence_set("jackknife_lm", level=0.9).to_text(decimals=2)
         '[0.17, 0.34]'
         """
@@ -382,9 +366,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> facts = model.diagnostics()
         >>> facts.n_instruments, round(facts.f_tilde)
         (35, 51)
@@ -410,8 +391,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> men = ivtools.datasets.simulated_census(5_000)
         >>> model = ivtools.Model.from_formula("lwage ~ black | education ~ C(qob)", men)
         >>> model.first_stage().tidy().shape
         (3, 6)
@@ -435,8 +414,6 @@ class Model:
         --------
         With one instrument, 2SLS is the reduced form over the first stage.
 
-        >>> import ivtools
-        >>> men = ivtools.datasets.simulated_census(5_000)
         >>> model = ivtools.Model(men.lwage, men.education, men.qob == "Q1")
         >>> ratio = model.reduced_form().params / model.first_stage().params
         >>> abs(ratio.item() - model.fit("2sls").params.item()) < 1e-10
@@ -474,8 +451,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> men = ivtools.datasets.simulated_census(5_000)
         >>> model = ivtools.Model.from_formula("lwage ~ black | education ~ C(qob)", men)
         >>> model.overidentification("hansen").details["df"]
         2
@@ -500,9 +475,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.lasso_path().n_selected.head(3).tolist()
         [1, 2, 3]
         """
@@ -513,11 +485,6 @@ class Model:
 
         The choice never depends on which set is the shortest.
 
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
         Returns
         -------
         Report
@@ -526,9 +493,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> report = model.report()
         >>> report.confidence_set.to_text(decimals=2)
         '[0.16, 0.35]'
@@ -562,9 +526,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.balance(["priors", "felony"]).reject
         False
         """
@@ -598,9 +559,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.compliers("felony").estimates[["mean", "estimate"]].round(1)
                 mean  estimate
         felony   0.3       0.2
@@ -634,9 +592,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.monotonicity().reject
         False
         """
@@ -657,8 +612,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
         >>> figure = ivtools.Model(cases.guilty, cases.detained, cases.judge).leniency().plot()
         """
         return leniency.leniency(self._regression, level)
@@ -681,8 +634,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model(cases.guilty, cases.detained, cases.judge)
         >>> model.by(cases.felony).difference().reject
         False
@@ -700,7 +651,6 @@ class Model:
 
         Examples
         --------
-        >>> import ivtools
         >>> cases = ivtools.datasets.simulated_judges(1_000)
         >>> figure = ivtools.Model(cases.guilty, cases.detained, cases.judge).leave_one_out().plot()
         """

@@ -40,9 +40,6 @@ class ConfidenceSet(Shown):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> found = model.confidence_set("jackknife_lm")
     >>> 0.2 in found, found.is_bounded
     (True, True)
@@ -120,9 +117,6 @@ class ConfidenceSet(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.confidence_set("clr").to_text(decimals=2)
         '[0.16, 0.35]'
         """
@@ -162,10 +156,6 @@ class ConfidenceRegion(Shown):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> formula = "guilty ~ felony | court | detained + detained:felony ~ judge + judge:felony"
-    >>> region = ivtools.Model.from_formula(formula, cases).confidence_set("ar", grid=11)
     >>> (0.2, 0) in region
     True
     """
@@ -222,10 +212,6 @@ class ConfidenceRegion(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> formula = "guilty ~ felony | court | detained + detained:felony ~ judge + judge:felony"
-        >>> region = ivtools.Model.from_formula(formula, cases).confidence_set("ar", grid=11)
         >>> 0.2 in region.projection("detained")
         True
         """
@@ -251,10 +237,6 @@ class ConfidenceRegion(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> formula = "guilty ~ felony | court | detained + detained:felony ~ judge + judge:felony"
-        >>> region = ivtools.Model.from_formula(formula, cases).confidence_set("ar", grid=11)
         >>> region.plot().get_xlabel()
         'detained'
         """

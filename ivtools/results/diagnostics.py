@@ -100,8 +100,6 @@ class Diagnostics(Shown):
 
     Examples
     --------
-    >>> import ivtools
-    >>> men = ivtools.datasets.simulated_census(5_000)
     >>> facts = ivtools.Model.from_formula("lwage ~ 1 | education ~ C(qob)", men).diagnostics()
     >>> facts.n_instruments, facts.errors
     (3, 'heteroskedasticity-robust')
@@ -160,9 +158,6 @@ class Diagnostics(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.diagnostics().to_dict()["n_controls"]
         5
         """

@@ -44,9 +44,6 @@ class Estimate(Shown):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> fit = model.fit("ujive")
     >>> round(fit.params.item(), 2), fit.se_type
     (0.26, 'heterogeneous-effects')
@@ -124,8 +121,6 @@ class Estimate(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> men = ivtools.datasets.simulated_census(5_000)
         >>> fit = ivtools.Model.from_formula("lwage ~ black | education ~ qob", men).fit("2sls")
         >>> list(fit.control_params.index)
         ['Intercept', 'black']
@@ -178,8 +173,6 @@ class Estimate(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
         >>> fit = ivtools.Model(cases.guilty, cases.detained, cases.judge).fit("2sls")
         >>> fit.small_sample().std_errors.item() > fit.std_errors.item()
         True
@@ -216,11 +209,6 @@ class Estimate(Shown):
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Compute Wald intervals, which are not robust to weak instruments.
 
-        Parameters
-        ----------
-        level : float
-            The confidence level.
-
         Returns
         -------
         DataFrame
@@ -228,9 +216,6 @@ class Estimate(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.fit("ujive").conf_int(0.9).round(2)
                   lower  upper
         detained   0.17   0.34
@@ -255,9 +240,6 @@ class Estimate(Shown):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> list(model.fit("ujive").tidy().columns)
         ['estimate', 'std_error', 't', 'pvalue', 'lower', 'upper']
         """
@@ -300,7 +282,6 @@ class Estimate(Shown):
 
         Examples
         --------
-        >>> import ivtools
         >>> rng = np.random.default_rng(0)
         >>> z, v, e = rng.standard_normal((3, 500))
         >>> fit = ivtools.Model(z + v + e, z + v, z).fit("2sls")
@@ -402,8 +383,6 @@ class Stage(Estimate):
 
     Examples
     --------
-    >>> import ivtools
-    >>> men = ivtools.datasets.simulated_census(5_000)
     >>> stage = ivtools.Model.from_formula("lwage ~ 1 | education ~ C(qob)", men).first_stage()
     >>> list(stage.params.index)
     ['qob[Q2]', 'qob[Q3]', 'qob[Q4]']

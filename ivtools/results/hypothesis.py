@@ -35,9 +35,6 @@ class TestResult(Shown):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> result = model.test("ar", 0.2)
     >>> result.null, result.reject
     ('detained = 0.2', False)

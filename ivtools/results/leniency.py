@@ -42,9 +42,6 @@ class _Result(Shown, Exported):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.balance("priors").to_table().header[:4]
         ['', 'Mean', 'Estimate', 'Std. error']
         """
@@ -60,9 +57,6 @@ class _Result(Shown, Exported):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
-        >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
         >>> model.leniency().plot().savefig("leniency.pdf")
         """
         from ivtools.results import plots  # Matplotlib is slow to import
@@ -124,8 +118,6 @@ class Balance(_TestedCheck):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).balance(cases.priors).reject
     False
     """
@@ -156,8 +148,6 @@ class Compliers(_Check):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).compliers(cases.felony).among
     'all'
     """
@@ -190,8 +180,6 @@ class Monotonicity(_TestedCheck):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> ivtools.Model(cases.guilty, cases.detained, cases.judge).monotonicity().reject
     False
     """
@@ -222,8 +210,6 @@ class Leniency(_Result):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> len(ivtools.Model(cases.guilty, cases.detained, cases.judge).leniency().values)
     4000
     """
@@ -257,7 +243,6 @@ class LeaveOneOut(_Result):
 
     Examples
     --------
-    >>> import ivtools
     >>> cases = ivtools.datasets.simulated_judges(1_000)
     >>> len(ivtools.Model(cases.guilty, cases.detained, cases.judge).leave_one_out().estimates)
     40
@@ -295,8 +280,6 @@ class Subgroups(_Result):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
     >>> list(ivtools.Model(cases.guilty, cases.detained, cases.judge).by(cases.felony).sets)
     [0, 1]
     """
@@ -320,8 +303,6 @@ class Subgroups(_Result):
 
         Examples
         --------
-        >>> import ivtools
-        >>> cases = ivtools.datasets.simulated_judges()
         >>> model = ivtools.Model(cases.guilty, cases.detained, cases.judge)
         >>> model.by(cases.felony).difference().details["df"]
         1

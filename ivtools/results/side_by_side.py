@@ -20,6 +20,7 @@ from ivtools.results.display import (
     number,
     percent,
 )
+from ivtools.results.docstrings import documented
 from ivtools.results.estimate import Estimate, Stage
 from ivtools.results.hypothesis import ALL_VALID, TestResult
 from ivtools.results.report import Report
@@ -37,6 +38,7 @@ _ON_SETS = {
 }
 
 
+@documented
 def table(
     *models: Any,
     methods: Iterable[str] | None = None,
@@ -88,9 +90,6 @@ def table(
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> columns = {"OLS": model.fit("ols"), "IV": model.fit("ujive")}
     >>> ivtools.table(columns, labels={"detained": "Detained"}).header
     ['', 'OLS', 'IV']

@@ -22,6 +22,7 @@ from ivtools.results.display import (
     output_encoding,
     width,
 )
+from ivtools.results.docstrings import documented
 
 Row = list[str]
 LINE = 100
@@ -47,6 +48,7 @@ def paragraph(text: str, bullet: str = "") -> str:
     )
 
 
+@documented
 class Exported:
     """A result that can be written as a table, in any format."""
 
@@ -64,8 +66,6 @@ class Exported:
         ----------
         encoding : str
             Symbols that this encoding lacks get a plain spelling, such as "inf".
-        full : bool
-            False shortens a report to what `print` shows.
 
         Returns
         -------
@@ -74,8 +74,6 @@ class Exported:
 
         Examples
         --------
-        >>> import ivtools
-        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
         >>> "beta" in table.to_text("ascii")
         True
         """
@@ -84,11 +82,6 @@ class Exported:
     def to_markdown(self, *, full: bool = True) -> str:
         """Write the table in Markdown, as GitHub, Jupyter and Pandoc read it.
 
-        Parameters
-        ----------
-        full : bool
-            False shortens a report to what `print` shows.
-
         Returns
         -------
         str
@@ -96,8 +89,6 @@ class Exported:
 
         Examples
         --------
-        >>> import ivtools
-        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
         >>> "| β" in table.to_markdown()
         True
         """
@@ -110,8 +101,6 @@ class Exported:
         ----------
         label : str, optional
             The key by which the document refers to the table. It needs a table with a title.
-        full : bool
-            False shortens a report to what `print` shows.
 
         Returns
         -------
@@ -120,8 +109,6 @@ class Exported:
 
         Examples
         --------
-        >>> import ivtools
-        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
         >>> "tab:main" in table.to_latex(label="tab:main")
         True
         """
@@ -130,11 +117,6 @@ class Exported:
     def to_html(self, *, full: bool = True) -> str:
         """Write the table in HTML, as Jupyter shows it.
 
-        Parameters
-        ----------
-        full : bool
-            False shortens a report to what `print` shows.
-
         Returns
         -------
         str
@@ -142,8 +124,6 @@ class Exported:
 
         Examples
         --------
-        >>> import ivtools
-        >>> table = ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc", title="Detention")
         >>> "<table" in table.to_html()
         True
         """
@@ -156,12 +136,9 @@ class Exported:
         ----------
         path : str or Path
             The file, which is replaced if it exists.
-        full : bool
-            False shortens a report to what `print` shows.
 
         Examples
         --------
-        >>> import ivtools
         >>> ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc").to_docx("table.docx")
         """
         from ivtools.results.word import document  # python-docx is slow to import
@@ -171,6 +148,7 @@ class Exported:
         document(table._stacked(2), table.align, *texts).save(fspath(path))
 
 
+@documented
 @dataclass(frozen=True, repr=False)
 class Table(Exported):
     """A finished table, for text, LaTeX, Markdown, HTML or Word. `ivtools.table` makes one.
@@ -190,9 +168,6 @@ class Table(Exported):
 
     Examples
     --------
-    >>> import ivtools
-    >>> cases = ivtools.datasets.simulated_judges()
-    >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> table = ivtools.table([[model.fit("2sls"), model.fit("ujive")]], title="Detention")
     >>> table.title
     'Detention'
@@ -339,6 +314,9 @@ class Table(Exported):
 
 class Shown:
     """A result that is a title followed by sentences and tables."""
+
+    def __init_subclass__(cls) -> None:
+        documented(cls)
 
     def _parts(self) -> list[str | pd.DataFrame]:
         raise NotImplementedError
