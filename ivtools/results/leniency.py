@@ -45,7 +45,8 @@ class _Result(Shown, Exported):
         >>> model.balance("priors").to_table().header[:4]
         ['', 'Mean', 'Estimate', 'Std. error']
         """
-        return self._table()
+        title, frame, *notes = self._parts()
+        return tabulated(frame, title=title, notes=notes)
 
     def plot(self) -> "Figure":
         """Draw the result.
@@ -70,21 +71,17 @@ class _Result(Shown, Exported):
     def _parts(self) -> list[Any]:
         title, frame, *reading = self._content()
         if "pvalue" in frame:
-            frame = frame.assign(
-                pvalue=pd.Series(map(as_pvalue, frame.pvalue), frame.index, object)
-            )
+            shown = pd.Series(map(as_pvalue, frame.pvalue), frame.index, object)
+            frame = frame.assign(pvalue=shown)
         return [f"{title}, n = {self.n:,}", frame, *reading, *self.notes]
 
-    def _table(self) -> Table:
-        title, frame, *notes = self._parts()
-        return tabulated(frame, title=title, notes=notes)
+    def _exported(self, full: bool) -> Table:
+        return self.to_table()
 
     def _verdict(self, hypothesis: str, pvalue: float, how: str) -> str:
         verdict = "rejected" if pvalue < 1 - self.level else "not rejected"
-        level = percent(1 - self.level)
-        return (
-            f"{hypothesis} is {verdict} at the {level} level (p-value {as_pvalue(pvalue)}, {how})."
-        )
+        level, shown = percent(1 - self.level), as_pvalue(pvalue)
+        return f"{hypothesis} is {verdict} at the {level} level (p-value {shown}, {how})."
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -310,7 +307,7 @@ class Subgroups(_Result):
         return self._difference
 
     def _content(self) -> list[Any]:
-        rows, stages = self.estimates, self.first_stages.to_numpy()
+        rows, stages, pvalue = self.estimates, self.first_stages.to_numpy(), self._difference.pvalue
         places = decimals_for(rows.estimate, rows.upper - rows.lower)
         sets = {group: found.to_text(decimals=places) for group, found in self.sets.items()}
         columns = {
@@ -323,9 +320,7 @@ class Subgroups(_Result):
         return [
             f"The effect of {self.treatment} on {self.outcome}, by group",
             pd.DataFrame(columns, group_names(rows.index), dtype=object),
-            self._verdict(
-                "One effect for all groups", self._difference.pvalue, "from difference()"
-            ),
+            self._verdict("One effect for all groups", pvalue, "from difference()"),
             "The first stages are slopes on leniency in all cases, and in cases outside the group, "
             "with standard errors. Under monotonicity none is negative.",
         ]

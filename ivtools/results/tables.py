@@ -26,6 +26,7 @@ from ivtools.results.docstrings import documented
 
 Row = list[str]
 LINE = 100
+TEXT_WIDTH = 6.5  # inches, in Word
 _SIDES = {"l": "left", "c": "center", "r": "right"}
 _HEADINGS = {
     **{name: name.capitalize() for name in ("estimate", "lower", "upper", "mean", "difference")},
@@ -52,12 +53,9 @@ def paragraph(text: str, bullet: str = "") -> str:
 class Exported:
     """A result that can be written as a table, in any format."""
 
-    def _table(self) -> "Table":
-        raise NotImplementedError
-
     def _exported(self, full: bool) -> "Table":
-        """The same table either way, unless the result has a short form."""
-        return self._table()
+        """The table. It is the same either way, unless the result has a short form."""
+        raise NotImplementedError
 
     def to_text(self, encoding: str = "utf-8", *, full: bool = True) -> str:
         """Write the table as plain text.
@@ -141,11 +139,7 @@ class Exported:
         --------
         >>> ivtools.Table(["", "(1)"], [[["β", "0.2"]]], "lc").to_docx("table.docx")
         """
-        from ivtools.results.word import document  # python-docx is slow to import
-
-        table = self._exported(full)
-        texts = [table.title, table.subtitle], [table.lead, *table.notes]
-        document(table._stacked(2), table.align, *texts).save(fspath(path))
+        self._exported(full)._docx(path)
 
 
 @documented
@@ -181,7 +175,7 @@ class Table(Exported):
     notes: Sequence[str] = ()
     lead: str = ""  # a paragraph before all else
 
-    def _table(self) -> "Table":
+    def _exported(self, full: bool) -> "Table":
         return self
 
     def _text(self, encoding: str) -> str:
@@ -278,6 +272,41 @@ class Table(Exported):
         ]
         return HTML_FRAME.format("\n".join(filter(None, lines)))
 
+    def _docx(self, path: str | PathLike[str]) -> None:
+        """With horizontal rules only, as journals set them."""
+        import docx  # slow to import
+        from docx.enum.text import WD_ALIGN_PARAGRAPH
+        from docx.oxml import parse_xml
+        from docx.oxml.ns import nsdecls
+        from docx.shared import Inches, Pt
+
+        file, blocks = docx.Document(), self._stacked(2)
+        file.core_properties.author = file.core_properties.comments = ""
+        file.sections[0].left_margin = file.sections[0].right_margin = Inches(1)
+        style = file.styles["Normal"]
+        style.font.name, style.paragraph_format.space_after = "Times New Roman", Pt(2)
+        lengths = [max(map(width, each)) + 3 for each in zip(*sum(blocks, []), strict=True)]
+        style.font.size = Pt(10 if sum(lengths) < 100 else 8)
+        for place, text in enumerate([self.title, self.subtitle]):
+            if text:
+                file.add_paragraph().add_run(one_line(text)).bold = place == 0
+        table = file.add_table(0, len(self.align))
+        table.autofit = False
+        for column, length in zip(table.columns, lengths, strict=True):
+            column.width = Inches(TEXT_WIDTH * length / max(sum(lengths), 70))
+        for block in blocks:
+            for place, row in enumerate(block, 1):
+                rules = ["top"] * (place == 1) + ["bottom"] * (place == len(block))
+                borders = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in rules)
+                for cell, text, side in zip(table.add_row().cells, row, self.align, strict=True):
+                    cell.text = one_line(text)
+                    cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH[_SIDES[side].upper()]
+                    ruled = parse_xml(f"<w:tcBorders {nsdecls('w')}>{borders}</w:tcBorders>")
+                    cell._tc.get_or_add_tcPr().append(ruled)
+        for text in filter(None, [self.lead, *self.notes]):
+            file.add_paragraph().add_run(one_line(text)).font.size = Pt(8)
+        file.save(fspath(path))
+
     def __repr__(self) -> str:
         return self.to_text(output_encoding())
 
@@ -348,12 +377,11 @@ def tabulated(frame: pd.DataFrame, **captions: Any) -> Table:
     for name, row in zip(frame.index, values, strict=True):
         digits = digits_for(value for value in row if isinstance(value, float))
         rows.append([str(name), *(number(value, digits) for value in row)])
-    wordy = [all(map(_is_words, column)) for _, column in frame.items()]
+    wordy = [
+        all(isinstance(cell, str) and not isinstance(cell, Figures) for cell in column)
+        for _, column in frame.items()
+    ]
     align = "l" + "".join("l" if words else "r" for words in wordy)
     start = 0 if any(row[0] for row in rows) else 1
     rows = [row[start:] for row in rows]
     return Table(rows[0], [rows[1:]], align[start:], **captions)
-
-
-def _is_words(value: Any) -> bool:
-    return isinstance(value, str) and not isinstance(value, Figures)
