@@ -155,11 +155,8 @@ class LeaveOutStage:
         design = self.regression.design
         if design.dependence.correlated:
             return jackknife_matrix(design, self.form) @ columns
-        M_W, M, own = (
-            design.controls.residuals,
-            design.full.residuals,
-            ujive_weights(design)[:, None],
-        )
+        M_W, M = design.controls.residuals, design.full.residuals
+        own = ujive_weights(design)[:, None]
         return M_W(columns) - (M(own * columns) if transposed else own * M(columns))
 
     @cached_property
@@ -271,9 +268,8 @@ class _Checker(LeaveOutStage):
         rows.insert(0, "mean", self._means(table))
         influence -= weights / weights.sum() * (table - rows["mean"]).to_numpy()
         rows["difference"] = rows.estimate - rows["mean"]
-        return rows.assign(
-            pvalue=np.minimum(2 * _tail(abs(rows.difference), self._spreads(influence)), 1)
-        )
+        errors = self._spreads(influence)
+        return rows.assign(pvalue=np.minimum(2 * _tail(abs(rows.difference), errors), 1))
 
     def joint_pvalue(self, covariates: Array) -> float:
         """The score test that c′Ax is zero for every covariate c, with A the many-controls matrix.

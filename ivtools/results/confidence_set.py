@@ -217,10 +217,9 @@ class ConfidenceRegion(Shown):
         """
         check_choice("regressor", name, self.names)
         k = self.names.index(name)
-        intervals = self.shadows[k]
         details = self.details | {"region_touches_bounds": self.touches_bounds}
         return ConfidenceSet(
-            intervals, self.method, self.level, name, self.bounds[k], details, self.assumes
+            self.shadows[k], self.method, self.level, name, self.bounds[k], details, self.assumes
         )
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

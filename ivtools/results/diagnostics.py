@@ -202,10 +202,8 @@ class Diagnostics(Shown):
         if value is None:
             return None, f"not computed. {self._reason(name) if name in _COSTLY else ''}".strip()
         if name == "f_tilde" and self.f_tilde_biased:
-            return (
-                value,
-                f"its {self._form} is biased here; pass many_controls=True to diagnostics().",
-            )
+            remedy = "pass many_controls=True to diagnostics()"
+            return value, f"its {self._form} is biased here; {remedy}."
         if name == "f_tilde":
             return value, f"Mikusheva and Sun's measure, in its {self._form}; {self.errors}."
         if name in _COSTLY:

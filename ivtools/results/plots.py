@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from ivtools._types import Array, Bounds
+from ivtools._types import Bounds
 from ivtools.errors import check_bounds
 from ivtools.results.confidence_set import ConfidenceSet
 from ivtools.results.display import group_names, percent
@@ -31,12 +31,11 @@ class Findings:
 
 
 def plot_findings(report: Findings, bounds: Bounds | None) -> Figure:
-    if not report.sets and report.estimates.empty:
+    estimates, sets = report.estimates, report.sets
+    if not sets and estimates.empty:
         raise ValueError("This report has no estimate or set to draw; see its notes.")
-    ends = report.sets[report.recommended].intervals if report.recommended in report.sets else []
-    window = (
-        _window(report.estimates, report.sets, ends) if bounds is None else check_bounds(bounds)
-    )
+    ends = sets[report.recommended].intervals if report.recommended in sets else []
+    window = _window(estimates, sets, ends) if bounds is None else check_bounds(bounds)
     if not np.isfinite(window).all():
         raise ValueError(f"The bounds of a plot must be finite; got {bounds!r}.")
     return closed(_curves_and_sets(report, window))
@@ -64,15 +63,12 @@ def _window(estimates: pd.DataFrame, sets: dict[Any, ConfidenceSet], needed: Any
 def _curves_and_sets(report: Findings, window: Bounds) -> Figure:
     count = len(report.sets) + len(report.estimates)
     heights = [3.0, 0.4 + 0.24 * count]
-    figure, (top, bottom) = plt.subplots(
-        2,
-        sharex=True,
-        figsize=(7.5, sum(heights) + 0.6),
-        height_ratios=heights,
-        layout="constrained",
-    )
+    figure = plt.figure(figsize=(7.5, sum(heights) + 0.6), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=heights)
     for position, (method, pvalue) in enumerate(report.pvalue_functions.items()):
-        grid = _grid(report, method, window)
+        # More points within each piece of the set, so that a narrow peak is not missed.
+        pieces = [np.linspace(a, b, 41) for a, b in np.clip(report.sets[method].intervals, *window)]
+        grid = np.unique(np.hstack([np.linspace(*window, 121), *pieces]))
         style = {"color": color(method), "linestyle": dashes(position), "label": label(method)}
         width = 2.4 if method == report.recommended else 1.4
         top.plot(grid, [pvalue(point) for point in grid], linewidth=width, **style)
@@ -110,21 +106,14 @@ def _curves_and_sets(report: Findings, window: Bounds) -> Figure:
     return figure
 
 
-def _grid(report: Findings, method: str, window: Bounds) -> Array:
-    """Evenly spaced points, and more within each piece, so that a narrow peak is not missed."""
-    pieces = [np.linspace(a, b, 41) for a, b in np.clip(report.sets[method].intervals, *window)]
-    return np.unique(np.hstack([np.linspace(*window, 121), *pieces]))
-
-
 def _draw_piece(
     axes: Axes, row: int, piece: Bounds, window: Bounds, hue: str, width: float
 ) -> None:
     """An interval, with an arrowhead where it leaves the window."""
     shown = np.clip(piece, *window)
     axes.plot(shown, [row, row], color=hue, linewidth=width, solid_capstyle="butt")
-    for beyond, end, marker in zip(
-        (piece[0] < window[0], piece[1] > window[1]), window, "<>", strict=True
-    ):
+    leaves = piece[0] < window[0], piece[1] > window[1]
+    for beyond, end, marker in zip(leaves, window, "<>", strict=True):
         if beyond:
             axes.plot(end, row, marker, color=hue, markersize=8, clip_on=False)
 

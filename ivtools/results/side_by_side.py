@@ -215,14 +215,6 @@ class Column:
             if (first_stage if position else reduced_form) and name not in present:
                 self.stages.append(fit._stage(position))
 
-    def decimals(self, regressor: str) -> int:
-        fits = [fit for fit in self.fits if regressor in fit.params]
-        pieces = [piece for each in self.sets if each.name == regressor for piece in each.intervals]
-        return decimals_for(
-            [fit.params[regressor] for fit in fits] + [end for piece in pieces for end in piece],
-            [fit.std_errors[regressor] for fit in fits] + [high - low for low, high in pieces],
-        )
-
 
 def gather(models: Any) -> list[Column]:
     if len(models) == 1 and isinstance(models[0], list | tuple | Mapping):
@@ -247,17 +239,17 @@ def keep(columns: list[Column], methods: list[str]) -> None:
         column.sets = [each for method in methods for each in column.sets if each.method == method]
 
 
+@dataclass
 class _Layout:
     """The sections of the table, and the notes that its cells call for."""
 
-    def __init__(
-        self,
-        columns: list[Column],
-        labels: dict[str, str],
-        decimals: int | None,
-        stars: list[float],
-    ):
-        self.columns, self.labels, self.decimals, self.stars = columns, labels, decimals, stars
+    columns: list[Column]
+    labels: dict[str, str]
+    decimals: int | None
+    stars: list[float]
+
+    def __post_init__(self) -> None:
+        columns = self.columns
         self.fits = [(column, fit) for column in columns for fit in column.fits]
         self.regressors = dict.fromkeys(
             [name for _, fit in self.fits for name in fit.params.index]
@@ -270,10 +262,9 @@ class _Layout:
     def estimates(self) -> list[Row]:
         cells = []
         for column, fit in self.fits:
-            for name, value in fit.params.items():
+            for name in fit.params.index:
                 key = ("" if self.by_regressor else fit.method, name)
-                places = self._places(column, name)
-                cells += self._pair(key, column, fit, value, fit.std_errors[name], places)
+                cells += self._pair(key, column, fit, self._places(column, name))
         return [
             ["" if second else self._title(method, name), *row]
             for (method, name, second), row in self._rows(cells).items()
@@ -294,8 +285,7 @@ class _Layout:
             for column, fit in fits:
                 if name in fit.control_params:
                     key = ("" if self.by_regressor else f"{self._method(fit.method)}: ", name)
-                    figures = fit.control_params[name], fit.control_std_errors[name]
-                    cells += self._pair(key, column, fit, *figures, self.decimals)
+                    cells += self._pair(key, column, fit, self.decimals, control=True)
         return [
             ["" if second else method + self._variable(name), *row]
             for (method, name, second), row in self._rows(cells).items()
@@ -305,40 +295,29 @@ class _Layout:
         """A section for each regressor's first stages, and one for the reduced forms."""
         panels: dict[str, list[Cell]] = {}
         for kind, choice in chosen.items():
-            stages = [
-                (c, stage) for c in self.columns for stage in c.stages if stage.method == kind
-            ]
+            stages = [(c, s) for c in self.columns for s in c.stages if s.method == kind]
             names = _shown("instrument", choice, [z for _, s in stages for z in s.params.index])
             for column, stage in stages:
                 title = self._method(kind)
                 title += f": {self._variable(stage.outcome)}" if kind == "first_stage" else ""
                 cells = panels.setdefault(title, [])
                 for name in (name for name in names if name in stage.params):
-                    figures = stage.params[name], stage.std_errors[name]
-                    cells += self._pair((title, name), column, stage, *figures, self.decimals)
+                    cells += self._pair((title, name), column, stage, self.decimals)
                 for name, value in stage._statistics().items():
                     cells.append(((title, name, None), column, number(value, 3)))
-        return [
-            [[title, *[""] * len(self.columns)]]
-            + [
-                ["" if second else self._variable(name), *row]
-                for (_, name, second), row in self._rows(
-                    sorted(cells, key=lambda cell: cell[0][2] is None)
-                ).items()
-            ]
-            for title, cells in panels.items()
-        ]
+        sections = []
+        for title, cells in panels.items():
+            rows = self._rows(sorted(cells, key=lambda cell: cell[0][2] is None)).items()
+            body = [["" if second else self._variable(z), *row] for (_, z, second), row in rows]
+            sections.append([[title, *[""] * len(self.columns)], *body])
+        return sections
 
     def sets(self) -> list[Row]:
-        cells = [
-            (
-                (each.method, each.name, each.level),
-                column,
-                each.to_text(decimals=self._places(column, each.name)),
-            )
-            for column in self.columns
-            for each in column.sets
-        ]
+        cells: list[Cell] = []
+        for column in self.columns:
+            for each in column.sets:
+                text = each.to_text(decimals=self._places(column, each.name))
+                cells.append(((each.method, each.name, each.level), column, text))
         return [
             [f"{self._title(method, name)}, {percent(level)} set", *row]
             for (method, name, level), row in self._rows(cells).items()
@@ -477,15 +456,11 @@ class _Layout:
         return "; ".join(f"{kind} for {', '.join(names)}" for kind, names in kinds.items())
 
     def _pair(
-        self,
-        key: tuple,
-        column: Column,
-        fit: Estimate,
-        value: float,
-        error: float,
-        places: int | None,
+        self, key: tuple, column: Column, fit: Estimate, places: int | None, control: bool = False
     ) -> list[Cell]:
-        """A coefficient, and below it a standard error that is never rounded to zero."""
+        """The coefficient that ends `key`, above a standard error that is never rounded to zero."""
+        value = (fit.control_params if control else fit.params)[key[-1]]
+        error = (fit.control_std_errors if control else fit.std_errors)[key[-1]]
         places = decimals_for([value], [error]) if places is None else places
         shown = fixed(error, max(places, decimals_for([], [error]) - 1))
         below = Figures(f"({shown})") if error > 0 else f"({MISSING})"
@@ -505,7 +480,14 @@ class _Layout:
         return {key: [row.get(c.heading, "") for c in self.columns] for key, row in rows.items()}
 
     def _places(self, column: Column, regressor: str) -> int:
-        return column.decimals(regressor) if self.decimals is None else self.decimals
+        if self.decimals is not None:
+            return self.decimals
+        fits = [fit for fit in column.fits if regressor in fit.params]
+        pieces = [piece for s in column.sets if s.name == regressor for piece in s.intervals]
+        return decimals_for(
+            [fit.params[regressor] for fit in fits] + [end for piece in pieces for end in piece],
+            [fit.std_errors[regressor] for fit in fits] + [high - low for low, high in pieces],
+        )
 
     def _title(self, method: str, regressor: str) -> str:
         if not method:
