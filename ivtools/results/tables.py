@@ -300,7 +300,7 @@ class Table(Exported):
                 borders = "".join(f'<w:{side} w:val="single" w:sz="6"/>' for side in rules)
                 for cell, text, side in zip(table.add_row().cells, row, self.align, strict=True):
                     cell.text = one_line(text)
-                    cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH[_SIDES[side].upper()]
+                    cell.paragraphs[0].alignment = getattr(WD_ALIGN_PARAGRAPH, _SIDES[side].upper())
                     ruled = parse_xml(f"<w:tcBorders {nsdecls('w')}>{borders}</w:tcBorders>")
                     cell._tc.get_or_add_tcPr().append(ruled)
         for text in filter(None, [self.lead, *self.notes]):
