@@ -95,10 +95,8 @@ def one_of(*choices: Any) -> Rule:
     >>> course.one_of(30, 180).wanted
     'one of 30, 180'
     """
-    return Rule(
-        f"one of {', '.join(map(repr, choices))}",
-        lambda value: any(type(value) is type(each) and value == each for each in choices),
-    )
+    typed = [(type(each), each) for each in choices]
+    return Rule(f"one of {', '.join(map(repr, choices))}", lambda x: (type(x), x) in typed)
 
 
 def list_of(rule: Any, length: int | None = None) -> Rule:
@@ -123,14 +121,12 @@ def list_of(rule: Any, length: int | None = None) -> Rule:
     True
     """
     rule = _rule(rule)
-    return Rule(
-        f"a list of {length or 'one or more'} items, each {rule.wanted}",
-        lambda value: (
-            isinstance(value, list | tuple)
-            and len(value) == (length or max(len(value), 1))
-            and all(map(rule.holds, value))
-        ),
-    )
+
+    def holds(value: Any) -> bool:
+        fits = isinstance(value, list | tuple) and len(value) == (length or max(len(value), 1))
+        return fits and all(map(rule.holds, value))
+
+    return Rule(f"a list of {length or 'one or more'} items, each {rule.wanted}", holds)
 
 
 def optional(rule: Any) -> Rule:

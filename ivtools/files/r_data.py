@@ -377,21 +377,18 @@ class _Reader:
         return RObject(Kind.PAIRS, values, {"names": RObject(Kind.TEXT, names)})
 
     def vector(self, code: int) -> RObject:
-        values: Any
         if code in _NUMBERS:
-            values = self.numbers(_NUMBERS[Kind(code)], self.length())
-        elif code == Kind.COMPLEX:
-            values = self.numbers("f8", 2 * self.length()).view(complex)
-        elif code in (Kind.TEXT, Kind.LIST):
-            values = [self.item() for _ in range(self.length())]
-        elif code == Kind.RAW:
+            return RObject(Kind(code), self.numbers(_NUMBERS[Kind(code)], self.length()))
+        if code == Kind.COMPLEX:
+            return RObject(Kind.COMPLEX, self.numbers("f8", 2 * self.length()).view(complex))
+        if code in (Kind.TEXT, Kind.LIST):
+            return RObject(Kind(code), [self.item() for _ in range(self.length())])
+        if code == Kind.RAW:
             count = self.length()
             raw = self.take(count) if self.order else [int(self.word(), 16) for _ in range(count)]
-            values = np.frombuffer(bytes(raw), "u1")
-        else:
-            self.skip(code)
-            return RObject()
-        return RObject(Kind(code), values)
+            return RObject(Kind.RAW, np.frombuffer(bytes(raw), "u1"))
+        self.skip(code)
+        return RObject()
 
     def skip(self, code: int) -> None:
         """Walk over an object that is not data. Later ones may refer to it by its number."""

@@ -37,28 +37,20 @@ def read_stata(path: Path, options: Options) -> pd.DataFrame:
     labels = {name: label_sets[key] for name, key in used if key in label_sets}
     with path.open("rb") as start:
         is_unicode = re.search(rb"<release>1(1[89]|[2-9])", start.read(64))
-    if not is_unicode:
-        frame, labels = _in_code_page(frame, labels, options)
-    return settle(frame.items(), labels, options)
+    if not is_unicode:  # Stata 13 and older record no code page, and pandas takes it for Latin-1
+        decode = Decoder(options.encoding)
 
+        def recode(text: str) -> str:
+            return text if text.isascii() else decode(text.encode("latin-1"))
 
-def _in_code_page(
-    frame: pd.DataFrame, labels: dict[str, Labels], options: Options
-) -> tuple[pd.DataFrame, dict[str, Labels]]:
-    """Stata 13 and older do not record their code page, and pandas takes it for Latin-1."""
-    decode = Decoder(options.encoding)
-
-    def recode(text: str) -> str:
-        return text if text.isascii() else decode(text.encode("latin-1"))
-
-    names, recoded = {name: recode(name) for name in frame}, {}
-    for name in frame:
-        if options.wants(tidy(names[name])):
-            recoded[names[name]] = {code: recode(x) for code, x in labels.get(name, {}).items()}
+        frame = frame.rename(columns=recode)
+        labels = {recode(name): each for name, each in labels.items()}
+        for name in [name for name in frame if options.wants(tidy(name))]:
+            labels[name] = {code: recode(x) for code, x in labels.get(name, {}).items()}
             if frame[name].dtype.kind == "O":
                 frame[name] = frame[name].map({x: recode(x) for x in frame[name].unique()})
-    decode.warn_of_guesses()
-    return frame.rename(columns=names), recoded
+        decode.warn_of_guesses()
+    return settle(frame.items(), labels, options)
 
 
 def read_parquet(path: Path, options: Options) -> pd.DataFrame:

@@ -261,11 +261,9 @@ def _only_exclusive_or(words: list[str]) -> bool:
                 return is_condition(left) and is_condition(right)
         return False
 
-    return "!" not in words and all(
-        is_condition(node)
-        for node in ast.walk(_parse(words))
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
-    )
+    nodes = [] if "!" in words else ast.walk(_parse(words))
+    carets = [x for x in nodes if isinstance(x, ast.BinOp) and isinstance(x.op, ast.BitXor)]
+    return bool(carets) and all(map(is_condition, carets))
 
 
 def _has_bare_comparison(tokens: Tokens) -> bool:

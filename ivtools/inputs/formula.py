@@ -22,7 +22,7 @@ from ivtools.inputs.columns import Columns
 from ivtools.inputs.expressions import UnknownColumn, possible_columns
 from ivtools.inputs.sample import Sample, build_sample, check_instruments
 from ivtools.inputs.syntax import Token, Tokens, parse_formula, parse_sum, tokenize
-from ivtools.inputs.terms import INTERCEPT, expand, expand_labels, expand_outcome
+from ivtools.inputs.terms import INTERCEPT, expand, expand_outcome
 from ivtools.inputs.variables import Factor, Term, Variables, label
 
 
@@ -45,7 +45,7 @@ def sample_from_formula(
     variables = Variables(data)
     y = expand_outcome(outcome, variables)
     controls = expand(exogenous, variables, intercept=True)
-    absorbed = expand_labels(fixed, variables)
+    absorbed = expand(fixed, variables, labels=True)
     effects = [term for term in absorbed if not any(factor.is_slope for factor in term)]
     slopes = [variables.as_categories(term) for term in absorbed if term not in effects]
     x, z = expand(endogenous, variables), expand(instruments, variables)
@@ -97,10 +97,8 @@ def sample_from_formula(
 
 def _stand_in(terms: list[Term], variables: Variables) -> Columns:
     """A column for each term, with its gaps. Its coding must wait until the rows are known."""
-    sums = [
-        sum(abs(part).sum(axis=1) for each in term for part in variables.columns(each).parts)
-        for term in terms
-    ]
+    parts = [[part for each in term for part in variables.columns(each).parts] for term in terms]
+    sums = [sum(abs(part).sum(axis=1) for part in each) for each in parts]
     return Columns.of(np.column_stack(sums), list(map(label, terms)))
 
 
@@ -173,27 +171,24 @@ class _Coding:
     def _is_spanned(self, factor: Factor, term: Term, beside: list[Term]) -> bool:
         """Whether the rest of the term is in the model, so that one level is redundant."""
         others = self.controls + beside
-        if rest := [each for each in term if each != factor]:
-            return self._span(rest) in map(self._span, others)
+        if rest := {self._identity(each) for each in term if each != factor}:
+            return any(rest == set(map(self._identity, other)) for other in others)
         earlier = others[: others.index(term)]
         return self.constant or any(all(map(self.variables.is_category, t)) for t in earlier)
 
-    def _span(self, factors: Iterable[Factor]) -> set[tuple[str, bool]]:
-        """The same for `g` and `C(g)` if g holds labels."""
-        return {
-            (each.variable, True)
-            if each.expression.categorised or self.variables.is_category(each)
-            else (each.label, False)
-            for each in factors
-        }
+    def _identity(self, factor: Factor) -> tuple[str, bool]:
+        """The same for `C(g)`, `C(g, Sum)`, and `g` if that holds labels."""
+        is_labels = bool(factor.expression.categorised) or self.variables.is_category(factor)
+        match factor.expression.tree:
+            case ast.Call(ast.Name("C"), [ast.Name(name), *_]) if is_labels:
+                return factor.expression.columns.get(name, factor.label), True
+        return factor.label, is_labels
 
     def _is_treatment(self, factor: Factor, term: Term, exogenous: set[str]) -> bool:
         """Whether the factor has two levels and acts like a 0/1 treatment."""
         unexplained = [each for each in term if not each.sources <= exogenous]
         categories = [each for each in term if self.variables.is_category(each)]
-        two_level = [
-            each for each in unexplained if each in categories and len(self._used(each).names) == 2
-        ]
+        two_level = [x for x in unexplained if x in categories and len(self._used(x).names) == 2]
         if factor not in two_level:
             return False
         # With every level of every factor, the columns would add up to the constant.
@@ -249,7 +244,7 @@ def _resolve_cluster(given: Any, variables: Variables) -> tuple[Any, list[Term]]
         return [labels for labels, _ in found], [term for _, terms in found for term in terms]
     if not isinstance(given, str):
         return given, []
-    if not (terms := expand_labels(parse_sum(_read(given, variables)), variables)):
+    if not (terms := expand(parse_sum(_read(given, variables)), variables, labels=True)):
         raise UnknownColumn.of(given, variables.names)
     ways = {label(term): variables.cells(term).array for term in terms}
     return pd.DataFrame(ways, variables.data.index), terms

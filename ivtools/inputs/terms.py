@@ -21,27 +21,29 @@ INTERCEPT: Term = ()
 _LOOK_UPS = ("loc", "iloc", "values")
 
 
-def expand(node: Node, variables: Variables, intercept: bool = False) -> list[Term]:
-    """The terms, lowest order first. `intercept` says whether one is there unless removed."""
-    return _Expansion(variables, labels=False).part(node, intercept)
+def expand(
+    node: Node, variables: Variables, intercept: bool = False, labels: bool = False
+) -> list[Term]:
+    """The terms, lowest order first. `intercept` says whether one is there unless removed.
 
-
-def expand_labels(node: Node, variables: Variables) -> list[Term]:
-    """The terms of fixed effects or clusters, where every factor is a label and ^ combines."""
-    return [term for term in _Expansion(variables, labels=True).part(node, False) if term]
+    With `labels`, as among fixed effects or clusters, every factor is a label and ^ combines.
+    """
+    for summand in node.children:
+        _refuse_slopes(summand, variables)
+    terms = _Expansion(variables, labels).sum(node, [INTERCEPT] if intercept else [], True)
+    return sorted((term for term in terms if term or not labels), key=len)
 
 
 def expand_outcome(node: Node, variables: Variables) -> list[Term]:
     """The outcome's one term. No operator but the product has a meaning there."""
-    expansion = _Expansion(variables, labels=False)
 
     def is_product(each: Node) -> bool:
         each = each.unwrapped()
         return each.kind in ("factor", "number", ":") and all(map(is_product, each.children))
 
     if node.unwrapped().kind == "number" or not is_product(node):
-        raise expansion.refusal([node.unwrapped()], "is not one outcome")
-    return expansion.part(node, False)
+        raise _Expansion(variables, labels=False).refusal([node.unwrapped()], "is not one outcome")
+    return expand(node, variables)
 
 
 def _key(term: Term) -> tuple[str, ...]:
@@ -93,11 +95,6 @@ class _Expansion:
     def __init__(self, variables: Variables, labels: bool) -> None:
         self.variables, self.labels = variables, labels
 
-    def part(self, node: Node, intercept: bool) -> list[Term]:
-        for summand in node.children:
-            _refuse_slopes(summand, self.variables)
-        return sorted(self._sum(node, [INTERCEPT] if intercept else [], outermost=True), key=len)
-
     def refusal(self, nodes: list[Node], fault: str, outermost: bool = False) -> ValueError:
         """The error for summands that only make sense as arithmetic."""
         typed = spell(sum((node.signs + node.tokens for node in nodes[1:]), nodes[0].tokens))
@@ -123,7 +120,7 @@ class _Expansion:
         values = self.variables.columns(factor).dense
         return bool(np.all((values == 0) | (values == 1) | np.isnan(values)))
 
-    def _sum(self, node: Node, start: list[Term], outermost: bool) -> list[Term]:
+    def sum(self, node: Node, start: list[Term], outermost: bool) -> list[Term]:
         terms = {_key(term): term for term in start}
         for k, child in enumerate(node.children):
             choice = _intercept_choice(child)
@@ -158,7 +155,7 @@ class _Expansion:
             case "(":
                 return self._terms(node.children[0])
             case "+":
-                return self._sum(node, [], outermost=False)
+                return self.sum(node, [], outermost=False)
             case "-":
                 raise self.refusal([node], "is no term")
             case "[" | "[[":
@@ -169,10 +166,8 @@ class _Expansion:
 
     def _binary(self, node: Node) -> list[Term]:
         sides = [child.unwrapped() for child in node.children]
-        numbers = [list(side.leaves()) for side in sides]
-        if node.kind in ("*", "/") and any(
-            all(leaf.kind == "number" for leaf in leaves) for leaves in numbers
-        ):
+        has_number = any({leaf.kind for leaf in side.leaves()} == {"number"} for side in sides)
+        if node.kind in ("*", "/") and has_number:
             raise self.refusal([node], "holds a number that is no term")
         if node.kind == "/" and not self.labels and not self._categories(node):
             fault = "is no ratio: a/b stands for a + a:b, which nests b in groups if a is in C()"
@@ -210,8 +205,7 @@ class _Expansion:
 
     def _slopes(self, node: Node) -> list[Term]:
         groups, *listed = node.children
-        plain = _Expansion(self.variables, labels=False)
-        terms = [term for each in listed for term in plain.part(each, False)]
+        terms = [term for each in listed for term in expand(each, self.variables)]
         slopes = [tuple(map(self.variables.slope, term)) for term in terms]
         effects = self._terms(groups)
         return (effects if node.kind == "[" else []) + _products(effects, slopes)

@@ -36,14 +36,6 @@ class Factor:
     def drops_first_level(self) -> bool:
         return bool(re.match(r"i\(.*\b(True|TRUE)\b", self.label))
 
-    @property
-    def variable(self) -> str:
-        """The same for `g`, `C(g)` and `C(g, Sum)`."""
-        match self.expression.tree:
-            case ast.Call(ast.Name("C"), [ast.Name(name), *_]):
-                return self.expression.columns.get(name, self.label)
-        return self.label
-
 
 Term = tuple[Factor, ...]
 
@@ -117,20 +109,15 @@ class Variables:
 
     def as_categories(self, term: Term) -> Term:
         """The term with a dummy for each value of each factor that is not marked as a slope."""
-        return tuple(
-            each
-            if each.is_slope or each.label.startswith("C(")
-            else self.factor(f"C({each.expression.text})")
-            for each in term
-        )
+        marked = ((x, x.is_slope or x.label.startswith("C(")) for x in term)
+        return tuple(x if stays else self.factor(f"C({x.expression.text})") for x, stays in marked)
 
     def contrasts(self, factor: Factor) -> Any:
         """The contrasts that the factor names, as in `C(g, Sum)`, or else None."""
         match factor.expression.tree:
             case ast.Call(ast.Name("C"), [_, *given], options) if self.is_category(factor):
                 for tree in given + [each.value for each in options if each.arg == "contrasts"]:
-                    named = replace(factor.expression, tree=tree, rival=None)
-                    found = evaluate(named, self._sources(factor), self._index, self._used)
+                    found = self._evaluate(replace(factor.expression, tree=tree, rival=None))
                     return found() if callable(found) else found
         return None
 
@@ -171,16 +158,15 @@ class Variables:
         labels = (cells + 1) * prod(flaws(*each) for each in coded)
         return pd.Series(labels, self.data.index, name=label(term))
 
-    def _sources(self, factor: Factor) -> dict[str, pd.Series]:
-        named = factor.expression.columns
-        return {key: self.column(name).set_axis(self._index) for key, name in named.items()}
+    def _evaluate(self, expression: Expression) -> Any:
+        named = expression.columns.items()
+        columns = {key: self.column(name).set_axis(self._index) for key, name in named}
+        return evaluate(expression, columns, self._index, self._used)
 
     def _computed(self, factor: Factor) -> pd.Series | Columns:
-        columns = self._sources(factor)
+        from_numbers = all(kind_of(self.column(name)) in "biuf" for name in factor.sources)
         try:
-            value = self._shaped(
-                evaluate(factor.expression, columns, self._index, self._used), factor.label
-            )
+            value = self._shaped(self._evaluate(factor.expression), factor.label)
         except Exception as error:  # the expression is the user's own code
             if isinstance(error, Warning):
                 raise
@@ -188,7 +174,6 @@ class Variables:
             if isinstance(error, KeyError):
                 reason = f"{reason} was not found. Name a column without quotes"
             raise ValueError(f"Cannot evaluate {factor.typed!r}: {reason}.") from None
-        from_numbers = all(kind_of(column) in "biuf" for column in columns.values())
         listed = any(word in factor.label for word in ("levels=", "factor("))
         if from_numbers and not listed and isinstance(value, pd.Series):
             levels = getattr(value.dtype, "categories", None)
@@ -205,7 +190,7 @@ class Variables:
         if isinstance(value, dict):
             value, fields = np.column_stack(list(value.values())), list(value)
         elif isinstance(value, pd.Series | pd.DataFrame):
-            value = self._aligned(value)
+            value = _aligned(value, self._index)
         elif kind_of(value) in "biuf" and np.ndim(value) == 0:
             value = np.full(self.n, value)
         if np.ndim(value) not in (1, 2) or len(value) != self.n:
@@ -216,18 +201,17 @@ class Variables:
             return Columns.of(frame.to_numpy(dtype=float, na_value=np.nan), names)
         return tidy(pd.Series(value)).set_axis(self.data.index).rename(name)
 
-    def _aligned(self, value: Any) -> Any:
-        """The rows in the data's order, as pandas would assign them to a column."""
-        index = self._index
-        if value.index.equals(index):
-            return value
+
+def _aligned(value: Any, index: pd.Index) -> Any:
+    """The rows in the data's order, as pandas would assign them to a column."""
+    if not value.index.equals(index):
         comparable = value.index.names == index.names and index.is_unique and value.index.is_unique
         if not comparable or not value.index.isin(index).all():
             raise ValueError(
                 "its rows are not the data's. For a value by group in every row, use "
                 ".groupby(...).transform(...)"
             )
-        return value.reindex(index)
+    return value.reindex(index)
 
 
 def _makes_labels(factor: Factor, value: pd.Series) -> bool:
