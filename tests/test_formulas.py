@@ -319,6 +319,7 @@ def test_a_lag_in_one_series_gets_no_warning(data):
         "y ~ w | C({0}) + C({0}):w ~ z + z:w",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is the treatment within a group")
 def test_a_two_level_treatment_is_interacted_however_it_is_coded(data, coded, formula):
     data["arm"] = coded(data.treated)
     assert_same(formula.format("arm"), formula.format("treated"), data)

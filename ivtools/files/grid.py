@@ -61,6 +61,8 @@ class Rows(NamedTuple):
         """Whether each row has something at this place or after it."""
         empty = np.ones(len(self.widths), dtype=bool)
         for column in self.columns[start:]:
+            if not empty.any():
+                break
             text = column if empty.all() else column.filter(empty)
             empty[empty] = compute.binary_length(compute.utf8_trim_whitespace(text)).to_numpy() == 0
         return ~empty
