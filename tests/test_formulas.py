@@ -325,6 +325,7 @@ def test_a_two_level_treatment_is_interacted_however_it_is_coded(data, coded, fo
     assert_same(formula.format("arm"), formula.format("treated"), data)
 
 
+@pytest.mark.filterwarnings("ignore:.*is the treatment within a group")
 def test_a_regressor_by_two_groups_keeps_both_slopes(data):
     data["sex"] = data.a.map({0: "f", 1: "m"})
     for instruments in ("z:sex", "z + z2"):
@@ -399,7 +400,8 @@ def test_covariates_have_the_rows_and_the_levels_of_the_model(data):
     )
     expected = pd.get_dummies(data.town, dtype=float).add_prefix("town[").add_suffix("]")
     expected["a + b"], expected["I(gappy > 0)"] = data["a + b"], np.heaviside(data.gappy, 0)
-    pd.testing.assert_frame_equal(table, expected.assign(g=data.g.astype(float)))
+    expected = expected.assign(g=data.g.astype(float)).set_axis(np.flatnonzero(used))
+    pd.testing.assert_frame_equal(table, expected)
 
 
 def test_the_command_finds_the_columns_of_any_spelling(data, tmp_path, capsys):

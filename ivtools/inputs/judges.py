@@ -53,8 +53,9 @@ def interaction_cautions(sample: Sample) -> list[str]:
         inside = part[treated] != 0
         if inside.all() or not inside.any() or not np.all((part == 0) | (part == whole)):
             continue
-        factors = {each.partition("[")[0] for each in name.split(":")} - set(sample.x_names)
-        named = factors if ":" in name else set()
+        pieces = re.findall(r"(?:\[.*?\]|'[^']*'|[^:])+", name)  # a level may hold a colon
+        factors = {each.partition("[")[0] for each in pieces} - set(sample.x_names)
+        named = factors if pieces[1:] else set()
         controls = [*sample.controls.parts, *map(indicator, sample.fixed_effects)]
         is_group = named or any(_separates(each[treated], inside) for each in controls)
         split = any(each in z for each in named for z in sample.z.names if ":" in z)
