@@ -81,7 +81,7 @@ def test_state_errors_persist_within_a_state_only():
 def test_court_errors_are_shared_by_defendant_and_by_judge_month():
     design = designs.CourtCases(month_share=0.2)
     sample, e, v = errors(design, 100)
-    defendant, month = design._docket.defendant, design._docket.judge_month
+    _, defendant, month, *_ = design._fixed
     assert (e.var(), v.var(), (e * v).mean()) == pytest.approx((1, 1, 0.8), abs=0.03)
     assert covariance_within(e, defendant, but_not=month) == pytest.approx(0.4, abs=0.03)
     assert covariance_within(e, month, but_not=defendant) == pytest.approx(0.2, abs=0.03)

@@ -2,13 +2,11 @@
 
 from ivtools.simulation import designs
 from ivtools.simulation.chunks import generator
-from ivtools.simulation.comparison import compare
-from ivtools.simulation.plots import plot_power
-from ivtools.simulation.rerun_study import replicate
+from ivtools.simulation.reruns import compare, replicate
 from ivtools.simulation.runner import run
 from ivtools.simulation.store import load
 from ivtools.simulation.studies import STUDIES
-from ivtools.simulation.summaries import summarize
+from ivtools.simulation.summaries import plot_power, summarize
 
 __all__ = [
     "STUDIES",

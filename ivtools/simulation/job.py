@@ -50,24 +50,18 @@ def make_job(
     level: float,
     seed: int,
 ) -> Job:
-    designs: Design | dict[str, Design]
-    if isinstance(design, Mapping) and design:
-        designs = {str(label): _checked_design(each) for label, each in design.items()}
-    else:
-        designs = _checked_design(design)
+    several = design.items() if isinstance(design, Mapping) else ()
+    designs = {str(key): _checked_design(each) for key, each in several} or _checked_design(design)
     check_level(level)
     check_whole("seed", seed, least=0)
-    calls = (
-        _labelled("test", tests, TESTS),
-        _labelled("estimator", estimators, ESTIMATORS),
-        _labelled("diagnostic", diagnostics, None),
-    )
+    given = {"test": tests, "estimator": estimators, "diagnostic": diagnostics}
+    calls = [_labelled(kind, methods) for kind, methods in given.items()]
     labels = [label for group in calls for label in group]
     if not labels:
         raise ValueError("Nothing to simulate: name some tests, estimators or diagnostics.")
     _check_distinct(labels)
-    inverted = _inverted(sets, calls[0])
-    return Job(designs, *calls, inverted, listed(details), _hypotheses(beta0), level, int(seed))
+    rest = _inverted(sets, calls[0]), listed(details), _hypotheses(beta0), level, int(seed)
+    return Job(designs, calls[0], calls[1], calls[2], *rest)
 
 
 def _checked_design(design: Any) -> Design:
@@ -97,23 +91,22 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2 and isinstance(value[1], Mapping)
 
 
-def _labelled(kind: str, methods: Any, known: Iterable[str] | None) -> dict[str, Call]:
+def _labelled(kind: str, methods: Any) -> dict[str, Call]:
     if isinstance(methods, Mapping):
-        return {str(label): _call(kind, method, known) for label, method in methods.items()}
+        return {str(label): _call(kind, method) for label, method in methods.items()}
     if isinstance(methods, str) or _is_pair(methods) or not isinstance(methods, Iterable):
         methods = [methods]
-    calls = [_call(kind, method, known) for method in methods]
+    calls = [_call(kind, method) for method in methods]
     labels = [_label(call) for call in calls]
     _check_distinct(labels)
     return dict(zip(labels, calls, strict=True))
 
 
-def _call(kind: str, method: Any, known: Iterable[str] | None) -> Call:
+def _call(kind: str, method: Any) -> Call:
     name, options = method if _is_pair(method) else (method, {})
-    if isinstance(name, str):
-        if known is not None:
-            check_choice(kind, name, known)
-    elif not callable(name):
+    if isinstance(name, str) and kind != "diagnostic":
+        check_choice(kind, name, TESTS if kind == "test" else ESTIMATORS)
+    elif not (isinstance(name, str) or callable(name)):
         raise ValueError(
             f"Give each {kind} as a name, a (name, options) pair or a function; got {method!r}."
         )

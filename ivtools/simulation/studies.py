@@ -125,22 +125,18 @@ def _named(*names: str) -> dict[str, Any]:
 
 
 _STANDARD = {"variance": "standard"}
+_AR = _named("jackknife_ar")
 _JACKKNIFE = _named("jackknife_ar", "jackknife_lm", "orthogonal_lm")
 _POLYNOMIAL: dict[str, Any] = {"heteroskedasticity": [0.2, 0.5], "endogeneity": [0.3, 0.6]}
+_SIZES_GRID: dict[str, Any] = {"strength": ["weak", "strong"], "n": [200, 500]}
+_POWER_GRID: dict[str, Any] = {"strength": ["intermediate"], "n": [500]}
 _LASSO = _named("jackknife_k", "sup_score", "jackknife_ar") | {
     "jackknife_lm": ("jackknife_lm", _STANDARD),
     "thresholding_75": ("thresholding", {"quantile": 0.75}),
 }
-_POLYNOMIAL_SIZES = {
-    "tests": _LASSO
-    | {"thresholding_30": ("thresholding", {"quantile": 0.3})}
-    | {"ar": ("ar", {"robust": True})}
-}
+_OTHERS = {"thresholding_30": ("thresholding", {"quantile": 0.3}), "ar": ("ar", {"robust": True})}
 _CENSUS_METHODS = {
-    "tests": {
-        "jackknife_ar": "jackknife_ar",
-        "two_step": ("two_step", {"form": "nominal"}),
-    },
+    "tests": {"jackknife_ar": "jackknife_ar", "two_step": ("two_step", {"form": "nominal"})},
     "estimators": ["ols", "2sls", "liml", "jive"],
     "sets": ["jackknife_ar"],
     "diagnostics": _named("first_stage_f", "f_tilde", "n_instruments")
@@ -155,6 +151,11 @@ _TUNINGS = {
     for p2 in (1.1, 1.5, 2)
 }
 _REACHES = {f"clc(reach={reach})": {"reach": reach} for reach in (0.25, 1)}
+_ONE_SIDED = {
+    f"{name}_{side}": ("wald", {"estimator": name, "alternative": side})
+    for name in ("felim", "feful")
+    for side in ("greater", "less")
+}
 _AYYAR_DELTAS = _grid(0.25, 0.5, 0.75, 1, 1.5, 2, 3)
 
 STUDIES = {
@@ -162,7 +163,7 @@ STUDIES = {
         "Mikusheva and Sun, section 3.1: power with the cross-fit and the standard variance",
         designs.Groups,
         {"first_stage": ["sparse", "dense"]},
-        {"tests": _named("jackknife_ar") | {"jackknife_ar_standard": ("jackknife_ar", _STANDARD)}},
+        {"tests": _AR | {"jackknife_ar_standard": ("jackknife_ar", _STANDARD)}},
         _grid(0.25, 0.5, 0.75, 1, 1.5, 2, 2.5, 3),
         "rejection",
     ),
@@ -236,27 +237,22 @@ STUDIES = {
     "navjeevan_tables": Study(
         "Navjeevan, Tables 7.1, 7.2, I.1 and I.2",
         designs.Polynomial,
-        {
-            "strength": ["weak", "strong"],
-            "n": [200, 500],
-            "instruments": [10, 20, 30],
-            **_POLYNOMIAL,
-        },
-        _POLYNOMIAL_SIZES,
+        _SIZES_GRID | {"instruments": [10, 20, 30], **_POLYNOMIAL},
+        {"tests": _LASSO | _OTHERS},
         shared=("strength", *_POLYNOMIAL),
     ),
     "navjeevan_literal_tables": Study(
         "Navjeevan, Tables 7.1, 7.2, I.1 and I.2, with 65 and 75 instruments as described",
         designs.Polynomial,
-        {"strength": ["weak", "strong"], "n": [200, 500], "instruments": [65, 75], **_POLYNOMIAL},
-        _POLYNOMIAL_SIZES,
+        _SIZES_GRID | {"instruments": [65, 75], **_POLYNOMIAL},
+        {"tests": _LASSO | _OTHERS},
         shared=("strength", *_POLYNOMIAL),
         draws=100,
     ),
     "navjeevan_power": Study(
         "Navjeevan, Figures 7.1 and 7.2",
         designs.Polynomial,
-        {"strength": ["intermediate"], "n": [500], "instruments": [10, 20], **_POLYNOMIAL},
+        _POWER_GRID | {"instruments": [10, 20], **_POLYNOMIAL},
         {"tests": _LASSO},
         _grid(0.5, 1, 2, 4),
         "adjusted_rejection",
@@ -265,13 +261,7 @@ STUDIES = {
     "navjeevan_literal_power": Study(
         "Navjeevan, Figures 7.1 and 7.2, with 65 and 75 instruments as described",
         designs.Polynomial,
-        {
-            "strength": ["intermediate"],
-            "n": [500],
-            "instruments": [65, 75],
-            "heteroskedasticity": [0.2],
-            "endogeneity": [0.3, 0.6],
-        },
+        _POWER_GRID | {"instruments": [65, 75], **_POLYNOMIAL, "heteroskedasticity": [0.2]},
         {"tests": _LASSO},
         _grid(1, 2, 4),
         "adjusted_rejection",
@@ -295,14 +285,7 @@ STUDIES = {
         "Chao, Swanson and Woutersen, Theorems 5 and 6: the size of one-sided t-tests",
         designs.Panel,
         {"r2": [0.2], "mu2": [24, 96]},
-        {
-            "tests": {
-                f"{name}_{side}": ("wald", {"estimator": name, "alternative": side})
-                for name in ("felim", "feful")
-                for side in ("greater", "less")
-            },
-            "estimators": ["felim", "feful"],
-        },
+        {"tests": _ONE_SIDED, "estimators": ["felim", "feful"]},
         shared=("dgp", "mu2", "r2"),
         draws=1000,
     ),
@@ -336,12 +319,7 @@ STUDIES = {
         "Ayyar, Matsushita and Otsu, Figure 3: the one-step pre-test",
         designs.StaigerStock,
         {"heteroskedastic": [0.5], "delta2": [10, 15, 30, 60]},
-        {
-            "tests": {
-                "mclr_pretest": ("mclr_pretest", {"form": "one_step"}),
-                "jackknife_ar": "jackknife_ar",
-            }
-        },
+        {"tests": {"mclr_pretest": ("mclr_pretest", {"form": "one_step"})} | _AR},
         _AYYAR_DELTAS,
         "adjusted_rejection",
     ),

@@ -3,15 +3,24 @@
 A design holds its parameters and the true `beta`. Given a NumPy generator, it draws a `Model`.
 """
 
-from ivtools.simulation.designs.ayyar_matsushita_otsu import StaigerStock
-from ivtools.simulation.designs.chao_swanson_woutersen import Panel
-from ivtools.simulation.designs.clustered import CourtCases, ShiftShare, StatePanel
-from ivtools.simulation.designs.common import Common
-from ivtools.simulation.designs.independent import FewInstruments, Irregular
+from ivtools.simulation.designs.applied import (
+    Common,
+    CourtCases,
+    FewInstruments,
+    Irregular,
+    ShiftShare,
+    StatePanel,
+)
 from ivtools.simulation.designs.judges import Examiners, Judges, RareTreatment, TwoTreatments
-from ivtools.simulation.designs.lim_wang_zhang import LimitExperiment
-from ivtools.simulation.designs.mikusheva_sun import CalibratedCensus, Groups
-from ivtools.simulation.designs.navjeevan import Polynomial, WeakSelection
+from ivtools.simulation.designs.papers import (
+    CalibratedCensus,
+    Groups,
+    LimitExperiment,
+    Panel,
+    Polynomial,
+    StaigerStock,
+    WeakSelection,
+)
 
 __all__ = [
     "CalibratedCensus",

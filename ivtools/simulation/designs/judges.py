@@ -2,18 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ivtools._types import Array, Codes, Mask
-from ivtools.errors import check_choice, check_flag, check_whole
+from ivtools.errors import check_whole
 from ivtools.model import Model
-from ivtools.simulation.designs.parts import blocks, check_range, fixed_generator, template
+from ivtools.simulation.designs.parts import blocks, design, fixed_generator, template
 
 
-class _Bench(NamedTuple):
+def _check_courts(size: int) -> None:
+    if size != 0:
+        check_whole("court_size", size, least=2, or_else=", or 0 for no courts")
+
+
+@dataclass(frozen=True)
+class _Bench:
     """What stays fixed, with an entry for each case."""
 
     judge: Codes
@@ -28,19 +34,16 @@ class _Bench(NamedTuple):
     def estimand(self, mean_outcome: Array) -> float:
         """The slope of E[y] on E[x] within cells."""
         mean_x = pd.Series(self.chance(True) + self.chance(False)) / 2
-        net = mean_x - (
-            mean_x.mean() if self.cell is None else mean_x.groupby(self.cell).transform("mean")
-        )
+        mean = mean_x.mean() if self.cell is None else mean_x.groupby(self.cell).transform("mean")
+        net = mean_x - mean
         return float(net @ mean_outcome / (net @ mean_x))
 
-    def mean_misconduct(self) -> Array:
-        return (1 - self.chance(True)) / 2
-
+    @cached_property
     def model(self) -> Model:
         return template(pd.Categorical(self.judge), fixed_effects=self.cell)
 
 
-@dataclass(frozen=True)
+@design(judges=2, cases=2, court_size=_check_courts, leniency_sd=(1e-6, 0.5), skill_sd=(0, 0.5))
 class Judges:
     """A binary treatment and a binary outcome, with effects that may differ between people.
 
@@ -89,12 +92,6 @@ class Judges:
     leniency_sd: float = 0.1
     skill_sd: float = 0.15
 
-    def __post_init__(self) -> None:
-        check_choice("effects", self.effects, ["skill", "constant", "declining", "by_court"])
-        _check_bench(self.judges, self.cases, self.court_size)
-        check_range("leniency_sd", self.leniency_sd, 1e-6, 0.5)
-        check_range("skill_sd", self.skill_sd, 0, 0.5)
-
     def __call__(self, rng: np.random.Generator) -> Model:
         resistance, luck = rng.random((2, self.judges * self.cases))
         risky = luck < 0.5
@@ -106,14 +103,14 @@ class Judges:
             outcome = luck < np.where(treated, 1 - untreated_chance, untreated_chance)
         else:
             outcome = luck < 0.25 + resistance / 2 + self._effect * (treated - 0.5)
-        return self._model.with_outcomes(outcome.astype(float), treated.astype(float))
+        return self._bench.model.with_outcomes(1.0 * outcome, 1.0 * treated)
 
     @property
     def beta(self) -> float:
         """The true value: the weighted mean of effects that the jackknife estimators aim at."""
         rate = self._bench.chance(True)
         if self.effects == "skill":
-            mean_outcome = self._bench.mean_misconduct()
+            mean_outcome = (1 - rate) / 2
         elif self.effects == "declining":
             mean_outcome = 0.5 + 0.8 * rate * (1 - rate)
         else:
@@ -135,12 +132,8 @@ class Judges:
         court = blocks(judge, self.court_size)
         return _Bench(judge, court, 0.5 + self.leniency_sd * leniency, skill)
 
-    @cached_property
-    def _model(self) -> Model:
-        return self._bench.model()
 
-
-@dataclass(frozen=True)
+@design(units=1, leniency_sd=(1e-6, 0.5), skill=(0, 0.5))
 class Examiners:
     """Patent examiners who differ in skill, with unequal caseloads and unit-by-year effects.
 
@@ -172,21 +165,16 @@ class Examiners:
     leniency_sd: float = 0.15
     skill: float = 0.15
 
-    def __post_init__(self) -> None:
-        check_whole("units", self.units, least=1)
-        check_range("leniency_sd", self.leniency_sd, 1e-6, 0.5)
-        check_range("skill", self.skill, 0, 0.5)
-
     def __call__(self, rng: np.random.Generator) -> Model:
         luck, resistance = rng.random((2, len(self._bench.judge)))
         risky = luck < 0.5
         treated = resistance < self._bench.chance(risky)
-        return self._model.with_outcomes((risky & ~treated).astype(float), treated.astype(float))
+        return self._bench.model.with_outcomes(1.0 * (risky & ~treated), 1.0 * treated)
 
     @property
     def beta(self) -> float:
         """The true value: the weighted mean of effects that the jackknife estimators aim at."""
-        return self._bench.estimand(self._bench.mean_misconduct())
+        return self._bench.estimand((1 - self._bench.chance(True)) / 2)
 
     @cached_property
     def _bench(self) -> _Bench:
@@ -198,12 +186,8 @@ class Examiners:
         leniency, skill = 0.5 + self.leniency_sd * leniency, 0.9 * self.skill * skill
         return _Bench(examiner, 5 * unit + year, leniency, skill)
 
-    @cached_property
-    def _model(self) -> Model:
-        return self._bench.model()
 
-
-@dataclass(frozen=True)
+@design(rate=(1e-6, 0.5), judges=2, cases=2, court_size=_check_courts)
 class RareTreatment:
     """Judges who seldom treat, so that most of them treat nobody in a sample.
 
@@ -220,12 +204,6 @@ class RareTreatment:
         Judges to a court, each court with a fixed effect; 0 for none.
     beta : float
         The effect, the same for everyone.
-
-    Examples
-    --------
-    >>> from ivtools.simulation import designs, generator
-    >>> designs.RareTreatment(rate=0.05)(generator(seed=0, replication=0))
-    <Model of y on x: 1,000 rows, 100 instrument columns>
     """
 
     rate: float = 0.03
@@ -233,10 +211,6 @@ class RareTreatment:
     cases: int = 10
     court_size: int = 0
     beta: float = 0.2
-
-    def __post_init__(self) -> None:
-        check_range("rate", self.rate, 1e-6, 0.5)
-        _check_bench(self.judges, self.cases, self.court_size)
 
     def __call__(self, rng: np.random.Generator) -> Model:
         model, rates = self._fixed
@@ -252,7 +226,7 @@ class RareTreatment:
         return template(pd.Categorical(judge), fixed_effects=blocks(judge, self.court_size)), rates
 
 
-@dataclass(frozen=True)
+@design(judges=2, cases=2, leniency_sd=0.0, cell=0, cluster=0)
 class TwoTreatments:
     """Judges who each set two continuous treatments.
 
@@ -273,12 +247,6 @@ class TwoTreatments:
         Cases to a declared cluster, drawn across judges and cells; 0 for none.
     beta : pair of float
         The two effects.
-
-    Examples
-    --------
-    >>> from ivtools.simulation import designs, generator
-    >>> designs.TwoTreatments()(generator(seed=0, replication=0))
-    <Model of y on x1, x2: 600 rows, 60 instrument columns>
     """
 
     judges: int = 60
@@ -290,15 +258,8 @@ class TwoTreatments:
     beta: tuple[float, float] = (1.0, -1.0)
 
     def __post_init__(self) -> None:
-        _check_bench(self.judges, self.cases)
-        check_range("leniency_sd", self.leniency_sd, 0)
-        check_flag("varying_endogeneity", self.varying_endogeneity)
-        check_whole("cell", self.cell, least=0)
-        check_whole("cluster", self.cluster, least=0)
         if np.shape(self.beta) != (2,):
-            raise ValueError(
-                f"beta is a pair, with an effect for each treatment; got {self.beta!r}."
-            )
+            raise ValueError(f"beta is a pair, one effect for each treatment; got {self.beta!r}.")
 
     def __call__(self, rng: np.random.Generator) -> Model:
         model, means, slopes = self._fixed
@@ -314,15 +275,6 @@ class TwoTreatments:
         slopes = np.full(means.shape, 0.7)
         if self.varying_endogeneity:
             slopes = random.choice([0, 1.4], means.shape)
-        cells, clusters = (
-            blocks(random.permutation(n), size) for size in (self.cell, self.cluster)
-        )
+        cells, clusters = (blocks(random.permutation(n), k) for k in (self.cell, self.cluster))
         model = template(pd.Categorical(judge), 2, fixed_effects=cells, cluster=clusters)
         return model, means[judge], slopes[judge]
-
-
-def _check_bench(judges: int, cases: int, court_size: int = 0) -> None:
-    check_whole("judges", judges, least=2)
-    check_whole("cases", cases, least=2)
-    if court_size != 0:
-        check_whole("court_size", court_size, least=2, or_else=", or 0 for no courts")
