@@ -1,6 +1,8 @@
 """Monte Carlo studies: the papers' designs or your own, on one core or a cluster."""
 
 from ivtools.simulation import designs
+from ivtools.simulation.calibration import calibrated
+from ivtools.simulation.checking import Check, check
 from ivtools.simulation.chunks import generator
 from ivtools.simulation.reruns import compare, replicate
 from ivtools.simulation.runner import run
@@ -10,6 +12,9 @@ from ivtools.simulation.summaries import plot_power, summarize
 
 __all__ = [
     "STUDIES",
+    "Check",
+    "calibrated",
+    "check",
     "compare",
     "designs",
     "generator",

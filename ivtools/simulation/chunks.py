@@ -166,7 +166,7 @@ def _draw(design: Design, rng: np.random.Generator, reuse: Reuse) -> Row:
 def _test(model: Any, call: Call, hypothesis: Row, job: Job) -> Row:
     beta0 = list(hypothesis.values()) if len(hypothesis) > 1 else hypothesis["beta0"]
     if isinstance(call.method, str):
-        result = model.test(call.method, beta0, **{"level": job.level, **call.options})
+        result = model.test(_name(call), beta0, **{"level": job.level, **call.options})
     else:
         result = call.method(model, beta0, **call.options)
     if not isinstance(result.reject, bool | np.bool_):
@@ -178,12 +178,16 @@ def _test(model: Any, call: Call, hypothesis: Row, job: Job) -> Row:
     return row | {f"details.{key}": _number(details.get(key)) for key in job.details}
 
 
+def _name(call: Call) -> Any:
+    return None if call.method == "recommended" else call.method
+
+
 def _number(value: Any) -> float:
     return np.nan if value is None else float(value)
 
 
 def _invert(model: Any, call: Call, level: float) -> Row:
-    found = model.confidence_set(call.method, **{"level": level, **call.options})
+    found = model.confidence_set(_name(call), **{"level": level, **call.options})
     # A set that reaches the edge of the range searched may go on for ever.
     return {"length": np.inf if found.touches_bounds else found.length}
 

@@ -67,6 +67,8 @@ def make_job(
 def _checked_design(design: Any) -> Design:
     if isinstance(design, type):
         raise ValueError(f"design is a class: pass an instance, such as {design.__name__}().")
+    if hasattr(design, "confidence_set"):
+        raise ValueError("design is a Model: pass calibrated(model), or call check(model).")
     if not callable(design):
         raise ValueError(
             "design is a function from a NumPy Generator to a Model, or a mapping from labels to "
@@ -105,7 +107,7 @@ def _labelled(kind: str, methods: Any) -> dict[str, Call]:
 def _call(kind: str, method: Any) -> Call:
     name, options = method if _is_pair(method) else (method, {})
     if isinstance(name, str) and kind != "diagnostic":
-        check_choice(kind, name, TESTS if kind == "test" else ESTIMATORS)
+        check_choice(kind, name, [*TESTS, "recommended"] if kind == "test" else ESTIMATORS)
     elif not (isinstance(name, str) or callable(name)):
         raise ValueError(
             f"Give each {kind} as a name, a (name, options) pair or a function; got {method!r}."

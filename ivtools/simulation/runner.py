@@ -42,9 +42,10 @@ def run(
         mapping from labels to designs runs each on the same random numbers. Consecutive samples
         that differ only in y and x share one factorisation.
     tests, estimators : str, tuple, callable, or a list or mapping of them
-        Names, `(name, options)` pairs or functions. A mapping gives them labels. A test function
-        takes `(model, beta0)` and returns anything with `reject`. An estimator function takes the
-        model and returns anything with `params` and `std_errors`.
+        Names, `(name, options)` pairs or functions. A mapping gives them labels. The test
+        "recommended" is the report's choice. A test function takes `(model, beta0)` and returns
+        anything with `reject`; an estimator function takes the model, and returns anything with
+        `params` and `std_errors`.
     beta0 : float or list
         The values to test. With several endogenous regressors, a list of vectors.
     replications : int
