@@ -87,14 +87,13 @@ class Check(Exported):
 
     @property
     def verdict(self) -> str:
-        """The findings in words. Too often is over 1.5 times the level, and beyond chance."""
+        """The findings in words."""
         nominal, own = 1 - self.level, self.size["recommended"]
-        noise = 2 * np.sqrt(nominal * self.level / self.replications)
-        failing = self.size.index[self.size > nominal + max(nominal / 2, noise)]
+        failing = self.size.index[self.size > too_often(self.level, self.replications)]
         finding = "holds its level on data like these"
         if "recommended" in failing:
             finding = "rejects too often on data like these, so its set is too short"
-        elif own > 1.5 * nominal or own + noise > 2 * nominal:
+        elif own > 1.5 * nominal or too_often(self.level, self.replications) > 2 * nominal:
             finding = "needs more replications to be judged"
         others = [_label(name) for name in failing if name != "recommended"]
         power = f"an effect of about ±{number(self.detectable_effect, 2)} with 80% power"
@@ -249,6 +248,11 @@ def check(
     both = pd.Series({"actual": actual, "simulated": found.loc["strength", "mean"]}, name=name)
     figures: Any = [*dict(size).values(), *dict(bias).values(), curve.rename("power"), both]
     return Check(design.beta, level, replications, notes + LIMITS, *figures)
+
+
+def too_often(level: float, replications: Any) -> Any:
+    """The size that is both half as large again as the nominal one, and beyond chance."""
+    return 1 - level + np.maximum((1 - level) / 2, 2 * np.sqrt(level * (1 - level) / replications))
 
 
 def _label(name: str) -> str:

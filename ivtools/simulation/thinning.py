@@ -31,7 +31,8 @@ from ivtools.simulation.calibration import Calibrated, Draw
 
 PAIRS, TILE = 1_000_000, 2048
 MOST_ROWS = 60_000  # distinct ones: listing the pairs takes time in the square of this
-CLOSE = 25  # relative errors of the selection. Normal multipliers triple those, so this is 8.
+# A call is close within so many `_Pairs.error`s, and 1%: five standard errors of a statistic.
+CLOSE = 25
 
 
 class _Pairs:
@@ -57,14 +58,16 @@ class _Pairs:
         squares /= rows.counts[i] * rows.counts[j]
         inverse = inverse_annihilator(operator)[rows.examples]  # type: ignore[arg-type]
         ratio = squares * inverse[i] * inverse[j]
-        weights = squares / chance, ratio / (1 + ratio) / chance
-        self.weights = [sparse.csr_array((each, (i, j))) for each in weights]
+        self.weights = [  # the upper triangle with half of its diagonal; each row's with itself
+            (sparse.csr_array((w / chance / (1 + (i == j)), (i, j))), rows.spread(w[i == j]))
+            for w in (squares, ratio / (1 + ratio))
+        ]
 
     def pair_sums(self, columns: Array, cross_fit: bool = False) -> Array:
-        upper, totals = self.weights[cross_fit], (self.rows.means(columns).T * self.rows.counts).T
-        own = upper.diagonal()
-        half = totals.T @ (upper @ totals - totals * own[:, None] / 2)
-        return half + half.T - (columns.T * self.rows.spread(own)) @ columns
+        upper, own = self.weights[cross_fit]
+        totals = self.rows.compress(columns) * np.sqrt(self.rows.counts)[:, None]
+        half = totals.T @ (upper @ totals)
+        return half + half.T - (columns.T * own) @ columns
 
 
 class _Thinned(JackknifeMatrix):
@@ -106,7 +109,7 @@ class Quick:
         _preset(regression, _cross_fit(regression, pairs), jackknife._moments, True, False, False)
         draw = QuickDraw(regression, self.design.model._regression)
         error = max(matrix.selection.error for matrix in self.matrices.values())
-        draw.whole, draw.tolerance = whole, CLOSE * error
+        draw.whole, draw.tolerance = whole, max(CLOSE * error, 0.01)
         return draw
 
     @cached_property
