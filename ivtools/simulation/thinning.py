@@ -3,6 +3,7 @@
 A sample's cost lies in its sums over pairs of rows, whose weights are the same in every sample. So
 they are listed once: the heavy pairs all, and a seeded selection of the others, weighted up. The
 library's tests then run on these sums, and a close call is decided again on the whole ones.
+Only CLC, whose weights can jump, may then decide otherwise than on the whole sums.
 """
 
 from copy import copy
