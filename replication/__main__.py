@@ -88,8 +88,7 @@ def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Pa
 def settings_of(name: str, replications: int) -> dict:
     study = STUDIES[name]
     design = study.design()
-    arguments = dict.fromkeys(["tests", "estimators", "diagnostics", "sets", "details"], ())
-    job = make_job(design, **arguments | study.methods, beta0=0, level=0.95, seed=0)
+    job = make_job(design, beta0=0, level=0.95, seed=0, **study.methods)
     calls = job.tests | job.estimators | job.diagnostics
     return {
         "title": study.title,

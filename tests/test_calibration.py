@@ -139,7 +139,7 @@ def test_the_quick_path_decides_as_run_does(design, monkeypatch):
     monkeypatch.delattr("ivtools.core.jackknife.cross_fit_sums")
     monkeypatch.delattr("ivtools.algebra.operators.SymmetricOperator.pair_sums")
     drawn = sample_of(quick)
-    drawn.tolerance = 0
+    drawn.tolerance = 0.0
     assert [drawn.test(name, 9).method for name in tests[1:]] == tests[1:] and drawn.test()
 
 

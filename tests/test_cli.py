@@ -203,3 +203,14 @@ def test_a_closed_pipe_is_no_error(frame):
 def test_the_help_warns_that_a_formula_is_code(run):
     status, out, _ = run("--help")
     assert status == 0 and "A formula is code" in out and "exit codes" in out
+
+
+def test_check_adds_a_calibrated_simulation_or_says_why_not(run, frame, monkeypatch):
+    monkeypatch.setitem(ivtools.simulation.check.__kwdefaults__, "replications", 5)
+    found = ivtools.simulation.check(ivtools.Model.from_formula(FORMULA, frame), level=0.9)
+    status, out, _ = run("--check", "--level", "0.9")
+    assert status == 0 and out.endswith(f"\n\n{found.to_text()}\n")
+    _, out, _ = run("--check", "--level", "0.9", "--format", "json")
+    assert json.loads(out)["check"] == found.to_dict()
+    status, out, err = run("--check", "--lags", "2")
+    assert status == 3 and out == run("--lags", "2")[1] and "serially correlated" in err

@@ -36,7 +36,7 @@ examples:
 
 exit codes:
   0 done; 1 the data or formula cannot be used; 2 a flag is misused;
-  3 the report was printed, but without its recommended set or its plot"""
+  3 the report was printed, but without its recommended set, its check or its plot"""
 
 _REPEATED = {"action": "append", "default": []}
 _READING: dict[str, tuple[str, str, dict[str, Any]]] = {
@@ -74,6 +74,7 @@ def add_command(commands: Any) -> None:
     formats = ["text", "markdown", "latex", "json", "html"]
     add("--format", choices=formats, help="print the whole report, in this format")
     add("--full", action="store_true", help="print every method that suits the model")
+    add("--check", action="store_true", help="try the tests on 1,000 samples like these data")
     add("--plot", metavar="FILE", help="also save the figure, as .png, .pdf or .svg")
     paper.add_flags(command)
     reading = command.add_argument_group(
@@ -102,13 +103,17 @@ def _report(args: argparse.Namespace) -> int:
     paper.check_flags(args)
     model = _model(args, formula, cluster=cluster, weights=weights, time=time)
     report = model.report(level=args.level)
-    _print(
-        report,
-        paper.extras(args, model, report),
-        args.format or "text",
-        bool(args.format or args.full),
-    )
-    status = 0
+    extras, status = paper.extras(args, model, report), 0
+    added = [extras] if extras else []
+    try:
+        if args.check:
+            workers = 2 if model._sample.n > 2000 else 1
+            found = ivtools.simulation.check(model, level=args.level, n_jobs=workers)
+            added.append(paper.Extras(found._table(), {"check": found.to_dict()}))
+    except ValueError as error:
+        say("error", str(error))
+        status = INCOMPLETE
+    _print(report, added, args.format or "text", bool(args.format or args.full))
     if report._summary.failed:
         say("error", "The recommended set could not be computed. The report says why.")
         status = INCOMPLETE
@@ -157,8 +162,8 @@ def _model(args: argparse.Namespace, formula: str, **named: Any) -> "ivtools.Mod
     return model
 
 
-def _print(report: Report, extras: paper.Extras | None, form: str, full: bool) -> None:
-    shown: list[Any] = [report, extras.table] if extras else [report]
+def _print(report: Report, added: list[paper.Extras], form: str, full: bool) -> None:
+    shown: list[Any] = [report, *(each.table for each in added)]
     if sys.stdout is None:
         raise OSError("The output could not be written: standard output is closed.")
     if form == "text":
@@ -166,7 +171,7 @@ def _print(report: Report, extras: paper.Extras | None, form: str, full: bool) -
             each.to_text(sys.stdout.encoding or "utf-8", full=full) for each in shown
         )
     elif form == "json":
-        content = report.to_dict() | (extras.figures if extras else {})
+        content = report.to_dict() | {k: v for each in added for k, v in each.figures.items()}
         text = json.dumps(content, indent=2, allow_nan=False)
     elif form == "html":
         head = f'<meta charset="utf-8">\n<title>ivtools: {as_html(report.outcome)}</title>'

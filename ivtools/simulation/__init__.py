@@ -4,23 +4,12 @@ from ivtools.simulation import designs
 from ivtools.simulation.calibration import calibrated
 from ivtools.simulation.checking import Check, check
 from ivtools.simulation.chunks import generator
-from ivtools.simulation.reruns import compare, replicate
 from ivtools.simulation.runner import run
 from ivtools.simulation.store import load
-from ivtools.simulation.studies import STUDIES
+from ivtools.simulation.studies import STUDIES, compare, replicate
 from ivtools.simulation.summaries import plot_power, summarize
 
 __all__ = [
-    "STUDIES",
-    "Check",
-    "calibrated",
-    "check",
-    "compare",
-    "designs",
-    "generator",
-    "load",
-    "plot_power",
-    "replicate",
-    "run",
-    "summarize",
-]
+    "STUDIES", "Check", "calibrated", "check", "compare", "designs", "generator", "load",
+    "plot_power", "replicate", "run", "summarize",
+]  # fmt: skip

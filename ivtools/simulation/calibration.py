@@ -1,6 +1,7 @@
 """A design whose samples resemble one model's data."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +16,20 @@ from ivtools.reporting.answer import recommend
 from ivtools.simulation.designs.parts import check_range
 
 
+@dataclass(repr=False, eq=False)
 class Draw(Model):
     """A sample that keeps the data's recommended test, though its treatment is no longer binary."""
 
+    _regression: Regression
+    _calibrated_to: Regression
+    whole: Any = None  # if this sample's sums are thinned: the same with whole ones
+    tolerance: float = 0.0  # how close a call the thinned sums cannot be trusted with
     _of = Model._of  # what is derived from a draw is a model like any other
 
-    def __init__(self, regression: Regression, data: Regression) -> None:
-        self._regression, self._calibrated_to = regression, data
+    def test(self, *arguments: Any, **options: Any) -> Any:
+        result = super().test(*arguments, **options)
+        is_close = abs(result.statistic - result.critical_value) < self.tolerance * result.statistic
+        return self.whole.test(*arguments, **options) if is_close else result
 
     def _test(self, method: str | None, level: float, options: Options) -> tuple[str, Options]:
         if method is not None:
@@ -41,7 +49,7 @@ class Calibrated:
     errors: Array = field(repr=False)
     groups: Codes = field(repr=False)
 
-    def __call__(self, rng: np.random.Generator) -> Model:
+    def __call__(self, rng: np.random.Generator) -> Draw:
         data, multipliers = self.model._regression, rng.standard_normal(self.groups.max() + 1)
         drawn = self.means + multipliers[self.groups, None] * self.errors
         sample = replace(data.sample, y=drawn[:, 0], x=drawn[:, 1:])

@@ -20,7 +20,7 @@ from ivtools.reporting.answer import recommend
 from ivtools.results import style
 from ivtools.results.display import Figures, for_json, listed, number, percent
 from ivtools.results.tables import Exported, Table
-from ivtools.simulation.calibration import Calibrated, calibrated
+from ivtools.simulation.calibration import Calibrated, Draw, calibrated
 from ivtools.simulation.runner import run
 from ivtools.simulation.summaries import summarize
 from ivtools.simulation.thinning import quickened
@@ -119,11 +119,7 @@ class Check(Exported):
         header = ["True values rejected, %", "Simulated", "Monte Carlo error"]
         return Table(header, [tests, estimators], "lrr", title, strength, self.notes, self.verdict)
 
-    def __repr__(self) -> str:
-        return repr(self._table())
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
+    __repr__, _repr_html_ = Table.__repr__, Table._repr_html_
 
     def to_dict(self) -> dict[str, Any]:
         """Give every figure as plain values, for JSON.
@@ -221,27 +217,19 @@ def check(
     estimators[chosen.estimator] = chosen.estimator, chosen.estimator_options
     power = partial(_rejections, values=design.beta - effects, level=level)
     settings: Any = {"seed": seed, "level": level, "n_jobs": n_jobs, "store": store}
-    rows = run(
-        quick,
-        tests=["recommended", *papers],
-        estimators=estimators,
-        diagnostics={"strength": measure, "power": power},
-        beta0=design.beta,
-        replications=replications,
-        progress=progress,
-        **settings,
-    )
+    settings |= {"replications": replications, "progress": progress, "beta0": design.beta}
+    tests, further = ["recommended", *papers], {"strength": measure, "power": power}
+    rows = run(quick, tests=tests, estimators=estimators, diagnostics=further, **settings)
     found = summarize(rows, design.beta, level=level).set_index("method")
     failures = rows.dropna(subset="error").groupby("method")["error"]
     if found.loc["recommended", "failed"] > replications / 2:
         raise ValueError(f"The recommended test fails here. {failures.first()['recommended']}")
     notes = [f"The report marks no set. {chosen.withheld}"] if chosen.withheld else []
     notes += [f"{name} failed in {len(each):,} samples. {each.iloc[0]}" for name, each in failures]
-    if strength != 1:
-        notes.append(f"The instruments' strength was multiplied by {strength:g}.")
+    notes += [f"The instruments' strength was multiplied by {strength:g}."] if strength != 1 else []
     if not design.concentration:
         notes.append("There is no first stage, so the true β and the biases are arbitrary.")
-    size = found.loc[["recommended", "2sls", *papers]].filter(regex="^rejection")
+    size = found.loc[["recommended", "2sls", *papers]].filter(regex="^rejection").dropna()
     bias = found.loc[list(estimators)].filter(like="median_bias")
     curve = found["mean"].filter(like="power[").set_axis(pd.Index(effects, name="effect"))
     name = "F̃" if data.design.instruments.rank > 1 else "The first-stage F"
@@ -274,13 +262,12 @@ def _strength(model: Model, many_controls: Any) -> float:
     return jackknife_moments(model._regression, None, many_controls, False).f_tilde()
 
 
-def _rejections(draw: Any, values: Array, level: float) -> dict[int, bool]:
+def _rejections(draw: Draw, values: Array, level: float) -> dict[int, bool]:
     """The recommended test, built once for all the values."""
     name, options = draw._test(None, level, {})
     test, found = methods.procedure(draw._regression, name, level, options), {}
     for place, value in enumerate(values):
-        statistic, critical, *_ = test.decide(np.array([value]))
-        found[place] = statistic > critical
-        if abs(statistic / critical - 1) < getattr(draw, "tolerance", 0):
-            found[place] = draw.whole.test(None, value, level=level).reject
+        excess = np.divide(*test.decide(np.array([value]))[:2]) - 1
+        is_clear = abs(excess) > draw.tolerance
+        found[place] = excess > 0 if is_clear else draw.test(None, value, level=level).reject
     return found

@@ -39,29 +39,20 @@ class Job:
         return ["beta0", *(f"beta0_{j + 1}" for j in range(1, self.beta0.shape[1]))]
 
 
-def make_job(
-    design: Design | Mapping[Any, Design],
-    tests: CallSpecs,
-    estimators: CallSpecs,
-    diagnostics: CallSpecs,
-    sets: bool | str | Iterable[str],
-    details: str | Iterable[str],
-    beta0: Any,
-    level: float,
-    seed: int,
-) -> Job:
+def make_job(design: Any, beta0: Any, level: float, seed: int, **asked: Any) -> Job:
+    """`asked` holds any of the tests, estimators, diagnostics, sets and details of `run`."""
     several = design.items() if isinstance(design, Mapping) else ()
     designs = {str(key): _checked_design(each) for key, each in several} or _checked_design(design)
     check_level(level)
     check_whole("seed", seed, least=0)
-    given = {"test": tests, "estimator": estimators, "diagnostic": diagnostics}
-    calls = [_labelled(kind, methods) for kind, methods in given.items()]
-    labels = [label for group in calls for label in group]
+    kinds = "test", "estimator", "diagnostic"
+    tests, fits, others = (_labelled(kind, asked.get(f"{kind}s", ())) for kind in kinds)
+    labels = [*tests, *fits, *others]
     if not labels:
         raise ValueError("Nothing to simulate: name some tests, estimators or diagnostics.")
     _check_distinct(labels)
-    rest = _inverted(sets, calls[0]), listed(details), _hypotheses(beta0), level, int(seed)
-    return Job(designs, calls[0], calls[1], calls[2], *rest)
+    sets, details = _inverted(asked.get("sets", ()), tests), listed(asked.get("details", ()))
+    return Job(designs, tests, fits, others, sets, details, _hypotheses(beta0), level, int(seed))
 
 
 def _checked_design(design: Any) -> Design:

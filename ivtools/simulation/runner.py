@@ -95,7 +95,8 @@ def run(
     2            1     ar    0.0   False
     3            1     ar    2.0    True
     """
-    job = make_job(design, tests, estimators, diagnostics, sets, details, beta0, level, seed)
+    methods = {"tests": tests, "estimators": estimators, "diagnostics": diagnostics}
+    job = make_job(design, beta0, level, seed, sets=sets, details=details, **methods)
     check_whole("replications", replications, least=1)
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int) or n_jobs == 0:
         raise ValueError(f"n_jobs is a number of workers, or -1 for every core; got {n_jobs!r}.")

@@ -23,21 +23,7 @@ from ivtools.simulation.designs.papers import (
 )
 
 __all__ = [
-    "CalibratedCensus",
-    "Common",
-    "CourtCases",
-    "Examiners",
-    "FewInstruments",
-    "Groups",
-    "Irregular",
-    "Judges",
-    "LimitExperiment",
-    "Panel",
-    "Polynomial",
-    "RareTreatment",
-    "ShiftShare",
-    "StaigerStock",
-    "StatePanel",
-    "TwoTreatments",
-    "WeakSelection",
-]
+    "CalibratedCensus", "Common", "CourtCases", "Examiners", "FewInstruments", "Groups",
+    "Irregular", "Judges", "LimitExperiment", "Panel", "Polynomial", "RareTreatment", "ShiftShare",
+    "StaigerStock", "StatePanel", "TwoTreatments", "WeakSelection",
+]  # fmt: skip

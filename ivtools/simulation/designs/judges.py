@@ -69,12 +69,6 @@ class Judges:
         The standard deviation of skill, which is uniform around 0.03. Skill is added to the chance
         of treatment for the risky, and subtracted for the others. Used by "skill" alone.
 
-    Attributes
-    ----------
-    beta : float
-        What UJIVE estimates: the slope of the judges' mean outcomes on their treatment rates,
-        within courts.
-
     Examples
     --------
     >>> from ivtools.simulation import designs, generator
@@ -107,7 +101,7 @@ class Judges:
 
     @property
     def beta(self) -> float:
-        """The true value: the weighted mean of effects that the jackknife estimators aim at."""
+        """What UJIVE estimates: the slope of mean outcomes on treatment rates, within cells."""
         rate = self._bench.chance(True)
         if self.effects == "skill":
             mean_outcome = (1 - rate) / 2
@@ -149,11 +143,6 @@ class Examiners:
     skill : float
         The spread of skill, which is uniform around zero with standard deviation 0.9 × `skill`.
 
-    Attributes
-    ----------
-    beta : float
-        What UJIVE estimates: the slope of mean outcomes on treatment rates within cells.
-
     Examples
     --------
     >>> from ivtools.simulation import designs, generator
@@ -173,7 +162,7 @@ class Examiners:
 
     @property
     def beta(self) -> float:
-        """The true value: the weighted mean of effects that the jackknife estimators aim at."""
+        """What UJIVE estimates: the slope of mean outcomes on treatment rates, within cells."""
         return self._bench.estimand((1 - self._bench.chance(True)) / 2)
 
     @cached_property

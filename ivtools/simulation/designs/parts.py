@@ -70,7 +70,7 @@ def design(**limits: Any) -> Callable[[type[T]], type[T]]:
             further(self)
 
         cls.__post_init__, doc = check, inspect.cleandoc(cls.__doc__ or "") + "\n"
-        if "\nbeta :" not in doc:
+        if "beta" in cls.__annotations__ and "\nbeta :" not in doc:
             doc = re.sub(r"\n(?=\nReferences|\Z)", _BETA, doc, count=1)
         cls.__doc__ = doc if ">>>" in doc else doc + _EXAMPLE.format(cls.__name__)
         return dataclass(frozen=True)(cls)
