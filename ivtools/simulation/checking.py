@@ -158,9 +158,10 @@ class Check(Exported):
         names, own = self.size.index[::-1], "0.2"
         colors = [style.color(name, own) for name in names]
         rates, errors = 100 * self.size[names], 200 * self.size_se[names]
-        left.barh([*map(_label, names)], rates, 0.6, xerr=errors, color=colors)
+        bars = left.barh([*map(_label, names)], rates, 0.6, xerr=errors, color=colors)
+        left.bar_label(bars, fmt="%.1f", padding=3)
         left.axvline(100 * (1 - self.level), color="0.3", linestyle=":")
-        left.set(xlabel="True values rejected, %", xlim=(0, None))
+        left.set(xlabel="True values rejected, %", xlim=(0, 1.2 * max(*(rates + errors), 5)))
         right.plot(100 * self.power, color=own)
         right.axhline(80, color="0.3", linestyle=":")
         reach = min(2 * self.detectable_effect, self.power.index[-3])
@@ -230,6 +231,7 @@ def check(
     if not design.concentration:
         notes.append("There is no first stage, so the true β and the biases are arbitrary.")
     size = found.loc[["recommended", "2sls", *papers]].filter(regex="^rejection").dropna()
+    size["rejection_se"] = size["rejection_se"].clip(lower=1 / replications)  # 0% is not sure
     bias = found.loc[list(estimators)].filter(like="median_bias")
     curve = found["mean"].filter(like="power[").set_axis(pd.Index(effects, name="effect"))
     name = "F̃" if data.design.instruments.rank > 1 else "The first-stage F"
