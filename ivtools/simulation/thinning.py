@@ -36,7 +36,7 @@ class _Thinned(JackknifeMatrix):
     """The design's matrix A, with its sums on pairs selected by A_ij² size_i size_j."""
 
     def __init__(self, design: Projections, many_controls: bool, sizes: Array) -> None:
-        self.whole = jackknife.jackknife_matrix(design, many_controls)
+        self.whole: Any = jackknife.jackknife_matrix(design, many_controls)
         vars(self).update(vars(self.whole))
         A = recentred_operator(self.P, design.controls, False) if many_controls else self.P
         rows, step = A.rows, A.pair_sums(sizes[:, None]).item() / 2 / PAIRS
@@ -54,7 +54,7 @@ class _Thinned(JackknifeMatrix):
         corners = list(combinations_with_replacement(range(0, rows.size, TILE), 2))
         i, j, squares, chance = map(np.hstack, zip(*each(select, corners, "Pairs"), strict=True))
         # A statistic's relative error is two to six times that of the sum with the sizes.
-        self.tolerance = max(25 * np.sqrt(np.sum(1 - chance)) / PAIRS, 0.01)
+        self.tolerance = max(25 * np.sqrt(np.sum(1 - chance)) / PAIRS, 0.005)
         squares /= rows.counts[i] * rows.counts[j]
         inverse: Any = inverse_annihilator(self.P)[rows.examples]
         ratio = squares * inverse[i] * inverse[j]
@@ -96,8 +96,11 @@ class Quick:
     def __call__(self, rng: np.random.Generator) -> Draw:
         whole = self.design(rng)
         regression = Regression(whole._sample, self.projections)
-        for form, matrix in enumerate(self.matrices):
-            _preset(self.projections, matrix, jackknife._matrix, bool(form), False)
+        fitted = regression.projected @ regression.standardiser  # one product with P serves all
+        for form, matrix in zip((False, True), self.matrices, strict=False):
+            image = fitted - matrix.whole._correction(regression.standardised)
+            _preset(regression, image, jackknife.leave_out, form, False)
+            _preset(self.projections, matrix, jackknife._matrix, form, False)
         moments = self.matrices[0].cross_fit(regression)
         _preset(regression, moments, jackknife._moments, True, False, False)
         tolerance = max(matrix.tolerance for matrix in self.matrices)
