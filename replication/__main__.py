@@ -11,6 +11,7 @@ from ivtools.simulation import STUDIES, replicate
 from ivtools.simulation.job import Call, make_job
 from ivtools.simulation.store import write_atomically
 from replication import (
+    calibration,
     common,
     computed,
     leniency,
@@ -26,7 +27,7 @@ QUICK = 5
 
 def main() -> None:
     names = [*STUDIES, *computed.STUDIES, *common.STUDIES, *repairs.STUDIES]
-    names += ["standard_errors", "robust_tests", "shift_share", "leniency", "page"]
+    names += ["standard_errors", "robust_tests", "shift_share", "leniency", "calibration", "page"]
     parser = argparse.ArgumentParser(prog="python -m replication", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(names)} (default: all)")
     size = parser.add_mutually_exclusive_group()
@@ -70,6 +71,8 @@ def rerun(name: str, replications: int | None, n_jobs: int, store: Path, out: Pa
         table, settings = shift_share.run(replications or 1000)
     elif name == "leniency":
         table, settings = leniency.run(replications or 500)
+    elif name == "calibration":
+        table, settings = calibration.run(replications, n_jobs)
     elif name in computed.STUDIES:
         title, compute = computed.STUDIES[name]
         table, settings = compute(), {"title": title}

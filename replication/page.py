@@ -7,6 +7,7 @@ import pandas as pd
 
 from ivtools.simulation import STUDIES
 from replication import (
+    calibration,
     common,
     computed,
     evidence,
@@ -23,7 +24,9 @@ PAGES = {
     "leniency.md": leniency.blocks,
     "replication.md": tables.blocks,
     "many-controls-and-clusters.md": evidence.of_variants,
-    "size.md": lambda results: evidence.of_repairs(results) | shift_share.blocks(results),
+    "size.md": lambda results: (
+        evidence.of_repairs(results) | shift_share.blocks(results) | calibration.blocks(results)
+    ),
     "choosing.md": evidence.of_comparison,
     "estimators.md": evidence.of_estimators,
     "homoskedastic-tests.md": robust_tests.blocks,
@@ -33,7 +36,7 @@ PAGES = {
 def write(source: Path, folder: Path) -> Path:
     """A page keeps its prose. What stands between two `<!-- name -->` lines is replaced."""
     names = [*STUDIES, *common.STUDIES, *repairs.STUDIES, *computed.STUDIES]
-    names += ["robust_tests", "shift_share", "standard_errors", "leniency"]
+    names += ["robust_tests", "shift_share", "standard_errors", "leniency", "calibration"]
     if missing := [name for name in names if not (source / f"{name}.csv").exists()]:
         raise ValueError(f"The pages need every study. Run first: {' '.join(missing)}")
     results = {name: pd.read_csv(source / f"{name}.csv") for name in names}
