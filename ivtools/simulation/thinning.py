@@ -23,9 +23,8 @@ from ivtools.algebra.jackknife import JackknifeMatrix, Sums
 from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.progress import each
 from ivtools.core import jackknife
-from ivtools.core.moments import Moments, Variances
-from ivtools.core.projections import Projections
-from ivtools.core.regression import Regression
+from ivtools.core.jackknife import Moments, Variances
+from ivtools.core.regression import Projections, Regression
 from ivtools.simulation.calibration import Calibrated, Draw
 
 PAIRS, TILE = 1_000_000, 2048

@@ -10,8 +10,7 @@ from scipy import linalg, sparse, special
 from ivtools import datasets
 from ivtools.core.jackknife import Gamma
 from ivtools.errors import check_choice, check_whole
-from ivtools.inference.clc import P1, P2, Strength, checked_tuning, clc_decision
-from ivtools.inference.clc import scores
+from ivtools.inference.clc import P1, P2, Strength, checked_tuning, clc_decision, scores
 from ivtools.inference.procedure import Decision, chi_squared
 from ivtools.model import Model
 from ivtools.results.hypothesis import TestResult
