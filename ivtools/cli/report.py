@@ -109,7 +109,7 @@ def _report(args: argparse.Namespace) -> int:
         if args.check:
             workers = 2 if model._sample.n > 2000 else 1
             found = ivtools.simulation.check(model, level=args.level, n_jobs=workers)
-            added.append(paper.Extras(found._table(), {"check": found.to_dict()}))
+            added.append(paper.Extras(found._exported(True), {"check": found.to_dict()}))
     except ValueError as error:
         say("error", str(error))
         status = INCOMPLETE

@@ -104,7 +104,7 @@ class Check(Exported):
             f"{percent(nominal)} level. It finds {power}."
         ) + (f" These reject too often here: {listed(others)}." if others else "")
 
-    def _table(self) -> Table:
+    def _exported(self, full: bool) -> Table:
         tests = [
             [_label(name), *(Figures(f"{100 * v:.1f}") for v in (rate, self.size_se[name]))]
             for name, rate in self.size.items()
