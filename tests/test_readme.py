@@ -13,7 +13,7 @@ CENSUS, EXAMINERS = re.findall(r'"(l\w+ ~ [^"]+)"', README)
 
 def test_the_census_report(census):
     (shown,) = re.findall(r"(?s)```text\n(.*?)```", README)
-    assert Model.from_formula(CENSUS, census).report().to_text().startswith(shown)
+    assert str(Model.from_formula(CENSUS, census).report()) == shown.rstrip()
 
 
 def test_the_examiners_set(examiners):
