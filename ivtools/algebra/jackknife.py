@@ -13,7 +13,6 @@ rows such a sum is Σ_ij A_ij² σ_i(a, b) σ_j(c, d).
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -121,6 +120,8 @@ class DenseJackknife(JackknifeMatrix):
     def _traces(self, S: Covariances) -> Sums:
         SA = {(a, b): S.times(a, b, self.array) for a, b in S.keys}
         sums = np.empty(S.shape)
-        for (a, b), (c, d) in product(S.keys, repeat=2):
-            sums[a, b, c, d] = np.einsum("ij,ji", SA[b, a], SA[c, d])
+        for a, b in S.keys:
+            AS = np.ascontiguousarray(SA[b, a].T)
+            for c, d in S.keys:
+                sums[a, b, c, d] = np.vdot(AS, SA[c, d])
         return Sums(sums)
