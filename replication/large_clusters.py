@@ -13,7 +13,7 @@ LAYOUTS = {
     "districts": "40 districts that cross judges and dates",
     "terms": "Each judge's cases in each of two terms",
     "weeks": "40 weeks that each hold half of some dates",
-    "two-way": "120 districts, and defendants",
+    "two-way": "40 districts, and defendants",
 }
 
 
@@ -25,7 +25,7 @@ class Districts:
     """
 
     layout: str
-    n: int = 3200
+    n: int = 1600
     beta = 0.0
 
     @cached_property
@@ -36,7 +36,7 @@ class Districts:
             "districts": [district],
             "terms": [2 * judge + date % 2],
             "weeks": [(date + random.integers(2, size=self.n)) % 40],
-            "two-way": [3 * district + defendant % 3, random.permutation(defendant)],
+            "two-way": [district, defendant],
         }[self.layout]
         z = sparse.csr_array(np.eye(80)[judge])
         shared = [np.arange(self.n), clusters[0], 80 * clusters[0] + judge]
@@ -57,4 +57,4 @@ def large_cluster_sizes() -> Iterator[tuple]:
     tests = {name: (name, quick) for name in ("jackknife_lm", "jackknife_ar")}
     tests["published"] = "jackknife_ar"
     for layout, label in LAYOUTS.items():
-        yield label, Districts(layout), tests, 300 if layout == "two-way" else 600, [0.0, -0.3]
+        yield label, Districts(layout), tests, 500, [0.0, -0.3]

@@ -73,7 +73,7 @@ def test_hlim_keeps_the_controls_among_the_regressors(method, constant, design):
 @partialling
 @pytest.mark.parametrize("limit", [1500, 10], ids=["dense blocks", "conjugate gradients"])
 def test_cjive_with_repeated_rows_and_a_judge_confined_to_one_cluster(limit, monkeypatch):
-    monkeypatch.setattr("ivtools.estimators.leave_out.SMALL", limit)
+    monkeypatch.setattr("ivtools.algebra.limits.SMALL", limit)
     sample = draw(n=1000, k=3, judges=True, cells=25)
     sample.cluster = sample.cells
     sample.z = np.column_stack([sample.z, (sample.cells == 0) & (np.arange(1000) % 2 == 0)])

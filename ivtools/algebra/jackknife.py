@@ -118,10 +118,14 @@ class DenseJackknife(JackknifeMatrix):
         return self.array @ columns
 
     def _traces(self, S: Covariances) -> Sums:
-        SA = {(a, b): S.times(a, b, self.array) for a, b in S.keys}
-        sums = np.empty(S.shape)
-        for a, b in S.keys:
-            AS = np.ascontiguousarray(SA[b, a].T)
-            for c, d in S.keys:
-                sums[a, b, c, d] = np.vdot(AS, SA[c, d])
-        return Sums(sums)
+        return dense_sums(self.array, S)
+
+
+def dense_sums(A: Array, S: Covariances) -> Sums:
+    """tr(A S_ab′ A S_cd), as the sum of the entries of (A S_ab) ∘ (S_cd A)."""
+    SA, sums = {(a, b): S.times(a, b, A) for a, b in S.keys}, np.empty(S.shape)
+    for a, b in S.keys:
+        AS = np.ascontiguousarray(SA[b, a].T)
+        for c, d in S.keys:
+            sums[a, b, c, d] = np.vdot(AS, SA[c, d])
+    return Sums(sums)

@@ -15,7 +15,7 @@ from ivtools._types import Array, Codes, Matrix
 from ivtools.algebra import limits
 from ivtools.algebra.covariances import Covariances, Products, Solved
 from ivtools.algebra.factored import Factored, LowRank, MatrixChain, as_dense, in_use, scale_rows
-from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums
+from ivtools.algebra.jackknife import DenseJackknife, JackknifeMatrix, Sums, dense_sums
 from ivtools.algebra.operators import Projection, SymmetricOperator
 from ivtools.algebra.pairs import FITTED, WithinClusterPairs
 from ivtools.algebra.progress import each, progress
@@ -229,14 +229,25 @@ class CR2Jackknife(FactoredJackknife):
         self._M, self._alpha = controls.annihilate, 0.5
         self._R = partial(pairs.parts[0][1].cr2_residuals, controls, tolerance=1e-4)
         self._L = np.maximum(1 - controls.diagonal[:, None], FITTED) ** -0.5
-        # If A's inner product with C is δ, the AR statistic is off by about δ/√(2K).
-        spread = (2 * P.rank) ** 0.5
-        scale = np.array([4 * spread, np.inf])
-        found = probed(Sums(np.zeros(2)), self._moments, pairs.n, 32, lambda _: scale)
-        left, slope = found.values
+        # If A keeps a share δ of C, such shocks move the AR statistic by up to δ√(K/2).
+        reach = (P.rank / 2) ** 0.5
+
+        def scale(moments: Array) -> Array:
+            return np.array([4 * moments[2] / reach + 1e-9, np.inf, np.inf])
+
+        found = probed(Sums(np.zeros(3)), self._moments, pairs.n, limits.MOST_PROBES, scale)
+        left, slope, whole = found.values
         if slope > 1e-9:
             self._alpha += left / slope
-            self.error = float(np.linalg.norm(found.errors, axis=0)[0] / spread)
+            self.error = float(np.linalg.norm(found.errors, axis=0)[0] / whole * reach)
+
+    def _traces(self, S: Covariances) -> Sums:
+        small = self.pairs.two_way and self.pairs.n <= limits.DENSE_IF_ENTANGLED
+        return dense_sums(self._array, S) if small else super()._traces(S)
+
+    @cached_property
+    def _array(self) -> Array:
+        return self @ np.eye(self.pairs.n)
 
     def _C(self, columns: Array) -> Array:
         return self.pairs.within(self.P, columns) - self.P.diagonal[:, None] * columns
@@ -252,12 +263,12 @@ class CR2Jackknife(FactoredJackknife):
         return self._M(self._R(first + self._alpha * second))
 
     def _moments(self, signs: Array) -> Array:
-        """Draws of the inner product of A with C, and of how it falls as α rises."""
+        """Draws of the inner product of A with C, of how it falls as α rises, and of C with C."""
         z, C_z = signs[:, None], self._C(signs[:, None])
         left = self._R(self._M(C_z))
         first, second = (np.vdot(left, term) for term in self._terms(z))
         whole = np.vdot(C_z, C_z + self.P.diagonal[:, None] * z)
-        return np.array([whole - first - self._alpha * second, second])
+        return np.array([whole - first - self._alpha * second, second, np.vdot(C_z, C_z)])
 
 
 class _Rotated(JackknifeMatrix):
