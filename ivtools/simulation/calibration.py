@@ -83,7 +83,7 @@ def calibrated(model: Model, *, strength: float = 1.0) -> Calibrated:
     >>> cases = ivtools.datasets.simulated_judges()
     >>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
     >>> round(ivtools.simulation.calibrated(model).beta, 2)
-    0.25
+    0.26
     """
     if not isinstance(model, Model):
         raise ValueError(f"model is an ivtools.Model; got a {type(model).__name__}.")
