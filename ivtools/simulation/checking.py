@@ -52,8 +52,12 @@ class Check(Exported):
         How often the recommended test rejects no effect, by the true effect.
     strength : Series
         The `actual` F̃ and the `simulated` mean; with one instrument, the first-stage F.
-    beta, level, replications, notes
-        The true value, the level, the number of samples, and cautions.
+    beta, level : float
+        The true value, and the confidence level.
+    replications : int
+        The number of samples.
+    notes : list of str
+        Cautions.
 
     Examples
     --------
