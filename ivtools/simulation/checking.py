@@ -42,6 +42,8 @@ LIMITS = [
 class Check(Exported):
     """How the methods fare on samples like a model's data. Print it, plot it or export it.
 
+    The true value in those samples is its ``beta``.
+
     Attributes
     ----------
     size, size_se : Series
@@ -52,8 +54,8 @@ class Check(Exported):
         How often the recommended test rejects no effect, by the true effect.
     strength : Series
         The `actual` F̃ and the `simulated` mean; with one instrument, the first-stage F.
-    beta, level : float
-        The true value, and the confidence level.
+    level : float
+        The confidence level.
     replications : int
         The number of samples.
     notes : list of str
