@@ -8,16 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 from ivtools.core.regression import Regression
 from ivtools.errors import check_bounds, check_choice, check_flag, check_whole, suggest
+from ivtools.results.docstrings import join_docstring, split_docstring
 
 Options = dict[str, Any]
 ManyControls = bool | Literal["cr2"]
 
 _SECTIONS = "Parameters", "Returns", "References", "Examples"
-_JUDGES = """\
->>> import ivtools
->>> cases = ivtools.datasets.simulated_judges()
->>> model = ivtools.Model.from_formula("guilty ~ 1 | court | detained ~ judge", cases)
-"""
 _SHARED = """\
 se : {"heterogeneous", "robust", "homoskedastic"}
     The default allows for many instruments and for effects that differ. The others allow for
@@ -164,19 +160,14 @@ def complete_docstrings(table: dict[str, Method]) -> None:
     """Fill in what the methods' docstrings share, so that it is written once.
 
     An option, the Returns or the References that one leaves out comes from the method before it in
-    its file, or else from the list above. An example that starts with `model` gets the judges.
+    its file, or else from the list above.
     """
     before: dict[str, tuple[dict[str, str], dict[str, str]]] = {}
     for build in (row.build for row in table.values() if row.build.__doc__):  # -OO strips them
-        summary, *parts = re.split(r"(?m)^(\w+)\n-{3,}\n", f"{inspect.getdoc(build)}\n")
-        own = dict(zip(parts[::2], parts[1::2], strict=True))
+        summary, own = split_docstring(f"{inspect.getdoc(build)}\n")
         options, sections = before.get(build.__module__, (described_options(_SHARED), {}))
         options, sections = options | described_options(own.get("Parameters", "")), sections | own
         before[build.__module__] = options, sections
         if (names := option_defaults(build)) is not None:
             sections["Parameters"] = "".join(options.get(name, "") for name in names)
-        if sections["Examples"].startswith(">>> model"):
-            sections["Examples"] = _JUDGES + sections["Examples"]
-        filled = [name for name in _SECTIONS if sections.get(name)]
-        texts = (f"{name}\n{'-' * len(name)}\n{sections[name].rstrip()}" for name in filled)
-        build.__doc__ = summary + "\n\n".join(texts)
+        build.__doc__ = join_docstring(summary, {key: sections.get(key, "") for key in _SECTIONS})

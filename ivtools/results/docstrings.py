@@ -1,4 +1,4 @@
-"""What the docstrings of the model and its results share. It is filled in at import."""
+"""What the docstrings of the model, its methods and its results share, filled in at import."""
 
 import inspect
 import re
@@ -37,18 +37,29 @@ def documented(thing: T) -> T:
 
 
 def _completed(doc: str, member: Any) -> str:
-    summary, *parts = re.split(r"(?m)^(\w+)\n-{3,}\n", doc)
-    sections = {"Parameters": ""} | dict(zip(parts[::2], parts[1::2], strict=True))
+    summary, own = split_docstring(doc)
+    sections = {"Parameters": ""} | own
     if inspect.isfunction(member):
         entries = re.finditer(r"(?m)^\**(\w+).*\n(?: .*\n)+", _PARAMETERS + sections["Parameters"])
         known = {entry[1]: entry[0] for entry in entries}
         names = inspect.signature(member).parameters
         sections["Parameters"] = "".join(known.get(name, "") for name in names)
+    return join_docstring(summary, sections)
+
+
+def split_docstring(doc: str) -> tuple[str, dict[str, str]]:
+    """The text before the first heading, and each section by its heading."""
+    summary, *parts = re.split(r"(?m)^(\w+)\n-{3,}\n", doc)
+    return summary, dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+def join_docstring(summary: str, sections: dict[str, str]) -> str:
+    """The docstring with these sections, whose example begins with the set-up that it needs."""
     words, prompt, code = sections["Examples"].partition(">>> ")
     for name, line in reversed(_SETUP.items()):
         first = re.search(rf'(import )?(?<![."\w]){name}\b( = )?', code)
         if first and first[0] == name:
             code = f"{line}\n{prompt}{code}"
-    sections["Examples"] = words + prompt + code
+    sections = sections | {"Examples": words + prompt + code}
     texts = [f"{key}\n{'-' * len(key)}\n{text.rstrip()}" for key, text in sections.items() if text]
     return summary + "\n\n".join(texts)
