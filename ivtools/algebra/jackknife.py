@@ -73,14 +73,9 @@ class JackknifeMatrix(ABC):
 
     def forms(self, groups: Codes, columns: Array) -> Array:
         """a_g′ A_gh b_h, by a, b, g and h, at the cost of a product for each column and group."""
-        spread, count = (
-            [indicator(groups, column).tocsc() for column in columns.T],
-            groups.max() + 1,
-        )
-        forms, step = (
-            np.empty((len(spread), len(spread), count, count)),
-            max(2**21 // len(groups), 4),
-        )
+        spread = [indicator(groups, column).tocsc() for column in columns.T]
+        count, step = groups.max() + 1, max(2**21 // len(groups), 4)
+        forms = np.empty((len(spread), len(spread), count, count))
         for start in progress(range(0, count, step), "Groups"):
             for b, part in enumerate(spread):
                 image = self @ part[:, start : start + step].toarray()

@@ -209,10 +209,16 @@ def _linear(dependence: Dependence, image: Array, data: Array) -> Array:
     return (scores.T @ dependence.times(scores)).reshape(2, 2, 2, 2).transpose(0, 2, 1, 3)
 
 
-def _cross_fit(regression: Regression, many_controls: ManyControls, exact: bool) -> Variances:
+def _cross_fit(
+    regression: Regression,
+    many_controls: ManyControls,
+    exact: bool,
+    pair_sums: Callable[[Array], tuple[Array, Array]] | None = None,
+) -> Variances:
+    """`pair_sums` may stand in for `cross_fit_sums`."""
     P, image = regression.design.instruments, leave_out(regression, many_controls, exact)
     proxies = products(regression.standardised, regression.residuals @ regression.standardiser)
-    sums, error = cross_fit_sums(P, proxies, exact)
+    sums, error = pair_sums(proxies) if pair_sums else cross_fit_sums(P, proxies, exact)
     linear = (products(image, image).T * inverse_annihilator(P)) @ proxies
     pairs, linear = sums.reshape(2, 2, 2, 2), linear.reshape(2, 2, 2, 2)
     return Variances("cross_fit", pairs, pairs, linear, partial(_cross_fit_error, pairs, error))

@@ -17,13 +17,12 @@ from scipy import sparse
 
 from ivtools._types import Array
 from ivtools.algebra import limits
-from ivtools.algebra.covariances import products
 from ivtools.algebra.cross_fit import inverse_annihilator
 from ivtools.algebra.jackknife import JackknifeMatrix, Sums
 from ivtools.algebra.jackknife_factored import recentred_operator
 from ivtools.algebra.progress import each
 from ivtools.core import jackknife
-from ivtools.core.jackknife import Moments, Variances
+from ivtools.core.jackknife import Moments
 from ivtools.core.regression import Projections, Regression
 from ivtools.simulation.calibration import Calibrated, Draw
 
@@ -77,12 +76,9 @@ class _Thinned(JackknifeMatrix):
 
     def cross_fit(self, regression: Regression) -> Moments:
         image, data = jackknife.leave_out(regression, False, False), regression.standardised
-        proxies = products(data, regression.residuals @ regression.standardiser)
-        linear = products(image, image).T * inverse_annihilator(self.P) @ proxies
-        sums = self.sums(True, proxies).reshape(2, 2, 2, 2)
-        own = partial(Variances, "cross_fit", sums, sums, linear.reshape(sums.shape), lambda _: 0.0)
-        plainer = jackknife._plain, jackknife._sum_of_squares
-        builders = [own, *(partial(build, regression, False, False) for build in plainer)]
+        own = partial(jackknife._cross_fit, pair_sums=lambda a: (self.sums(True, a), np.zeros(4)))
+        families = own, jackknife._plain, jackknife._sum_of_squares
+        builders = [partial(build, regression, False, False) for build in families]
         return Moments(regression.scaling, data.T @ image, builders)
 
 
